@@ -1,0 +1,34 @@
+"""Boundary-preserving solvers for torchsde. Importing this package registers them as `method=` names."""
+
+from . import _baselines, _torchsde, models, nn
+from ._explain import Explanation, explain
+from .brownian import GridBrownian
+from .solver import LampertiSplittingSolver, LampertiSRKSolver
+from .transforms import IdentityTransform, LampertiTransform, LogitTransform, LogTransform
+from .wrapper import LampertiSDE
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Explanation",
+    "GridBrownian",
+    "IdentityTransform",
+    "LampertiSDE",
+    "LampertiSRKSolver",
+    "LampertiSplittingSolver",
+    "LampertiTransform",
+    "LogTransform",
+    "LogitTransform",
+    "explain",
+    "models",
+    "nn",
+]
+
+_torchsde.register(
+    {
+        "lamperti_splitting": LampertiSplittingSolver,
+        "lamperti_srk": LampertiSRKSolver,
+        "tamed_euler": _baselines.TamedEuler,
+        "semi_implicit_euler": _baselines.SemiImplicitEuler,
+    }
+)

@@ -1,0 +1,140 @@
+"""What a solve will do, in words."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._inspection.probing import restoring_buffers
+from ._options import check_y0, host
+from ._plan import Plan
+from ._stepping.layer import Layer
+from ._torchsde import SOLVERS, wrap
+from .solver import LampertiSplittingSolver
+
+_ASSUMPTIONS = (
+    "f is smooth up to the bounds of a bounded domain",
+    "g is smooth, has no zero inside, and 1/g is not integrable at the bounds",
+    "f/g has a finite limit at the bounds",
+)
+# From the mildest to the most demanding; a channel whose paths differ reports the last of theirs.
+_KINDS = ("infinite", "natural", "entrance", "reflecting", "absorbing")
+
+
+@dataclasses.dataclass(frozen=True)
+class Explanation:
+    """The result of `explain`. Print it for a summary."""
+
+    method: str
+    scheme: str
+    domain: tuple[tuple[float, float], ...]
+    """(lower, upper) of each channel; the widest, if they differ by path."""
+    domain_declared: bool
+    transform: str
+    boundaries: tuple[tuple[str, str], ...]
+    """The kinds of each channel's lower and upper end: infinite, natural, entrance, reflecting or absorbing."""
+    assumptions: tuple[bool, bool, bool]
+    """The paper's Assumptions 1 to 3, as far as sampling f and g can tell."""
+    strong_order: float
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        lines = [f"{self.method} ({self.scheme}): expect strong order {self.strong_order:g}"]
+        lines.append(f"domain, {'as declared' if self.domain_declared else 'from the zeros of g'}:")
+        groups: dict[tuple, list[int]] = {}
+        for channel, key in enumerate(zip(self.domain, self.boundaries, strict=True)):
+            groups.setdefault(key, []).append(channel)
+        for ((lower, upper), kinds), channels in groups.items():
+            run = len(channels) > 2 and channels[-1] - channels[0] == len(channels) - 1
+            label = f"{channels[0]} to {channels[-1]}" if run else ", ".join(map(str, channels))
+            lines.append(f"  channel {label}: ({lower:g}, {upper:g}), lower boundary {kinds[0]}, upper {kinds[1]}")
+        lines += [f"transform: {self.transform}", "the paper's assumptions:"]
+        for number, (holds, text) in enumerate(zip(self.assumptions, _ASSUMPTIONS, strict=True), start=1):
+            lines.append(f"  {number} {'holds' if holds else 'fails'}: {text}")
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def explain(
+    sde: Any,
+    y0: Tensor,
+    ts: Any,
+    bm: Any = None,
+    method: str = "lamperti_splitting",
+    *,
+    names: dict[str, str] | None = None,
+    logqp: bool = False,
+    **arguments: Any,
+) -> Explanation:
+    """Inspect the model as `torchsde.sdeint` would with the same arguments, without solving.
+
+    It raises the errors that the solve would raise before its first step.
+    """
+    solver_class = SOLVERS.get(method)
+    if solver_class is None or not issubclass(solver_class, LampertiSplittingSolver):
+        raise ValueError(f'method must be "lamperti_splitting" or "lamperti_srk", not {method!r}.')
+    check_y0(y0)
+    solver = solver_class(wrap(sde, names, logqp), bm, **arguments)
+    plan = solver._prepare(torch.nn.functional.pad(y0, (0, int(logqp))), ts)
+    survey = plan.survey
+    edges, kinds = survey.boundaries, survey.boundaries.kinds()
+    lower, upper = host(survey.chart.lower).min(axis=0), host(survey.chart.upper).max(axis=0)
+    bounded = bool(edges.finite.all())
+    whole_powers = bool(((edges.noise_power % 1 == 0) & (edges.noise_power >= 1)).all())
+    return Explanation(
+        method=method,
+        scheme=plan.description,
+        domain=tuple(zip(lower.tolist(), upper.tolist(), strict=True)),
+        domain_declared=survey.declared,
+        transform=_describe_transform(plan),
+        boundaries=tuple(
+            (str(max(kinds[0, :, i], key=_KINDS.index)), str(max(kinds[1, :, i], key=_KINDS.index)))
+            for i in range(y0.shape[1])
+        ),
+        assumptions=(
+            bounded and bool(edges.drift_smooth.all()),
+            bounded and whole_powers and _keeps_its_sign(plan),
+            bounded and bool(edges.drift_limit.all()),
+        ),
+        strong_order=plan.order,
+        notes=tuple(_notes(plan)),
+    )
+
+
+def _describe_transform(plan: Plan) -> str:
+    name = repr(plan.survey.chart.transform)
+    if plan.survey.additive:
+        return f"{name}, the Lamperti transform in closed form"
+    if plan.survey.commutes:
+        return f"numerical Lamperti transform, in the coordinates of {name}"
+    return f"{name}, only to stay inside: the noises do not commute, so there is no Lamperti transform"
+
+
+def _keeps_its_sign(plan: Plan) -> bool:
+    survey = plan.survey
+    low, high = survey.chart.lower.detach(), survey.chart.upper.detach()
+    states = [(low + (high - low) * share).expand_as(survey.inside).clone() for share in np.linspace(0.02, 0.98, 17)]
+    with restoring_buffers(survey.model.sde):
+        values = torch.stack([survey.g.at(float(survey.t0), x) for x in states])
+    agreement = values * values[0]
+    return bool(((agreement if survey.model.diagonal else agreement.sum(-1)) > 0).all())
+
+
+def _notes(plan: Plan) -> list[str]:
+    survey, guard = plan.survey, plan.stepper.guard
+    notes = []
+    if survey.inside.shape[1] > 1 or survey.f.facts.timed or survey.g.facts.timed:
+        notes.append("the paper's theorems are for scalar, autonomous models; here the order rests on measurement")
+    if isinstance(guard, Layer):
+        notes.append("paths close to a bound take the boundary layer's step")
+    if survey.boundaries.rough.any():
+        notes.append("the noise vanishes more slowly than linearly at a bound, which limits the order")
+    if plan.hopeful or (isinstance(guard, Layer) and guard.watch is not None):
+        notes.append("f or g may change on the bounds, so the solve checks them as it goes")
+    return notes

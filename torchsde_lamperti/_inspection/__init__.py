@@ -1,0 +1,1 @@
+"""Finding out, once per solve, what kind of model we were given."""

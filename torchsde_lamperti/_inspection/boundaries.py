@@ -1,0 +1,195 @@
+"""How f and g behave at each bound, read from a ladder of points that leads up to it.
+
+Arrays have the shape (2, rows, channels), the lower bound first.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+
+from .probing import Probe, magnitude
+
+INWARD = np.array([1.0, -1.0])[:, None, None]
+_RUNG = 8.0
+# Rounding in a user's formula, in units of eps times the size of its terms.
+_ROUNDING = 32.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Boundaries:
+    finite: np.ndarray
+    held: np.ndarray  # the closest distance at which f/g is still accurate
+    floor: np.ndarray  # the closest distance at which f and g are evaluated
+    noise_power: np.ndarray  # g ~ distance^power
+    drift_pole: np.ndarray  # f ~ distance^−pole
+    inflow: np.ndarray  # the Itô drift points inward at some sample
+    inflow_at_start: np.ndarray
+    outflow: np.ndarray  # the drift points outward at some sample
+    leak: np.ndarray  # the noise does not vanish at some sample
+    ito_inflow: np.ndarray  # what the Itô correction adds to a Stratonovich drift on the bound
+    feller: np.ndarray  # 2·f·distance/g², which is 1 or more where Feller's condition holds
+    drift_tolerance: np.ndarray  # smaller values on the bound are rounding
+    noise_tolerance: np.ndarray
+    steep_drift: np.ndarray  # f/J is unbounded towards this end
+    steep_noise: np.ndarray  # g/J is unbounded towards this end
+    drift_smooth: np.ndarray  # f has two bounded derivatives
+    drift_limit: np.ndarray  # f/g has a finite limit
+
+    @property
+    def rough(self) -> np.ndarray:
+        """Where Φ has a finite range."""
+        return self.finite & (self.noise_power < 1)
+
+    def kinds(self) -> np.ndarray:
+        reached = (self.noise_power < 0.5) | ((self.noise_power == 0.5) & (self.feller < 0.999))
+        return np.select(
+            [~self.finite, self.inflow & self.rough & reached, self.inflow, self.rough],
+            ["infinite", "reflecting", "entrance", "absorbing"],
+            "natural",
+        )
+
+
+# How the samples of one field combine; any other field takes its largest value.
+_SMALLEST = ("noise_power", "feller", "drift_smooth", "drift_limit")
+
+
+def classify(
+    f: Probe,
+    g: Probe,
+    bounds: np.ndarray,
+    samples: list[tuple[float, np.ndarray]],
+    dtype: torch.dtype,
+    ito: bool,
+    diagonal: bool,
+) -> Boundaries:
+    """Read every bound at each sample (a time, and a state for the other channels), and refuse a wrong model."""
+    readings = [_read(f, g, bounds, time, base, dtype, ito, diagonal) for time, base in samples]
+    remedy = 'or pass a wider options={"domain": ...}, up to (-inf, inf) for no bounds.'
+    for field, probe, problem in (
+        ("leak", g, "The noise does not vanish at {}. Make g zero there, "),
+        ("outflow", f, "The drift points outward at {}. Make f zero or inward there, "),
+    ):
+        seen = np.array([getattr(reading, field) for reading in readings])
+        # A coupled model may never reach the state that we sampled, so it gets the benefit of the doubt.
+        wrong = seen.all(axis=0) if probe.couples_channels or probe.couples_paths else seen.any(axis=0)
+        if wrong.any():
+            side, row, channel = np.argwhere(wrong)[0]
+            where = describe_bound(side, bounds[side, row, channel], channel)
+            time = samples[seen[:, side, row, channel].argmax()][0]
+            raise ValueError(problem.format(f"{where} at t = {time:g}, so paths leave the domain") + remedy)
+    if len(readings) == 1:
+        return readings[0]
+    merged = {
+        field.name: (np.min if field.name in _SMALLEST else np.max)([getattr(r, field.name) for r in readings], axis=0)
+        for field in dataclasses.fields(Boundaries)
+    }
+    return Boundaries(**{**merged, "inflow_at_start": readings[0].inflow})
+
+
+def describe_bound(side: int, value: float, channel: int) -> str:
+    return f"the {('lower', 'upper')[side]} bound {value:g} of channel {channel}"
+
+
+def _read(
+    f: Probe, g: Probe, bounds: np.ndarray, time: float, base: np.ndarray, dtype: torch.dtype, ito: bool, diagonal: bool
+) -> Boundaries:
+    eps = torch.finfo(dtype).eps
+    finite = np.isfinite(bounds)
+    width = bounds[1] - bounds[0]
+    interval = np.isfinite(width)
+    # The size of the numbers that get rounded next to the bound. An interval is measured from its lower end.
+    size = np.where(finite, np.abs(bounds), 1.0)
+    size[1] = np.where(interval, np.maximum(size[1], width), size[1])
+    zero = size == 0
+    size = np.where(zero, np.minimum(width, 1.0), size)
+    reach = np.where(interval, width / 4, np.maximum(size, 1.0))
+
+    # Closer than √eps, rounding in f/g outweighs its change. A power of two keeps 1 − x² exact there.
+    coarse = np.sqrt(eps / 2 * size * np.where(interval, width, np.minimum(size, 1.0)))
+    coarse = 2.0 ** np.ceil(np.log2(np.maximum(coarse, 8 * eps * size)))
+    if (2 * _RUNG * coarse > width).any():
+        channel = np.argwhere(2 * _RUNG * coarse > width)[0, 2]
+        raise ValueError(f"The domain of channel {channel} is too narrow for {dtype}. Shift it to 0 or use float64.")
+    # Next to 0 nothing is rounded, so we go as close as the square of the distance allows.
+    close = np.where(zero, size * 2.0 ** (-50 if dtype == torch.float32 else -200), coarse)
+
+    distances = np.stack([0 * close, close, _RUNG * close, coarse, _RUNG * coarse, reach])
+    outward = np.array([0, 0, 0, 2.0**8, 2.0**16, 0])[:, None, None, None] * np.maximum(np.abs(base), 1)
+    points = np.where(finite, bounds + INWARD * distances, base - INWARD * outward * finite[::-1])
+
+    def climb(probe: Probe) -> np.ndarray:
+        rows = slice(1 if probe.shared and bounds.shape[1] == 1 else None)
+        values = probe.along(time, points.reshape(-1, *base.shape)[:, rows], base[rows])
+        return np.broadcast_to(values.reshape(6, 2, *values.shape[1:]), points.shape + values.shape[3:])
+
+    drift, noise = climb(f) * INWARD, magnitude(climb(g), diagonal)
+
+    drift_rate = _defined(np.abs(drift[5]) / reach) + _defined(np.abs(drift[3] - drift[0]) / coarse)
+    drift_tolerance = _ROUNDING * eps * size * drift_rate
+    noise_rounding = _ROUNDING * eps * size * _defined(noise[5] / reach)
+    # A formula like exp(x) − 1 does cancel at 0: it loses a slope that it has further out, or leaves a residue.
+    cancels = (
+        _loses_slope(drift, coarse, reach)
+        | _loses_slope(noise, coarse, reach)
+        | ((noise[0] > 0) & (noise[0] <= noise_rounding))
+        | ((drift[0] < 0) & (drift[0] >= -drift_tolerance))
+    )
+    exact = zero & ~cancels
+    held = np.where(exact, close, coarse)
+    floor = np.where(exact, close / 16, eps * size)
+    f_held, f_next = np.where(exact, drift[1:3], drift[3:5])
+    g_held, g_next = np.where(exact, noise[1:3], noise[3:5])
+
+    noise_power, drift_power = _power(g_held, g_next), _power(f_held, f_next)
+    drift_tolerance = np.where(exact, 0, drift_tolerance)
+    noise_tolerance = np.where(exact, 0, noise_rounding + 8 * g_held * (4 * floor / held) ** noise_power.clip(0.25))
+    ito_inflow = np.where((not ito) & (noise_power <= 0.5), _defined(noise_power * g_held**2 / (2 * held)), 0)
+    # x·log x is NaN on the bound itself, so there the trend of the ladder decides.
+    on_bound = np.where(np.isnan(drift[0]), np.where(drift_power < 0.05, f_held, 0), drift[0]) + ito_inflow
+    inflow = finite & (on_bound > drift_tolerance)
+    half_line = ~finite & finite[::-1]
+    return Boundaries(
+        finite=np.broadcast_to(finite, held.shape),
+        held=held,
+        floor=floor,
+        noise_power=np.where(finite, noise_power, 0),
+        drift_pole=np.where(inflow & ~np.isfinite(drift[0]), np.maximum(-drift_power, 0), 0),
+        inflow=inflow,
+        inflow_at_start=inflow,
+        outflow=finite & (on_bound < -drift_tolerance - 0.01 * ito_inflow),
+        leak=finite & ((noise[0] > noise_tolerance) | (noise_power < 0.05)),
+        ito_inflow=ito_inflow,
+        feller=np.where(inflow & (g_held > 0), 2 * on_bound * held / g_held**2, np.inf),
+        drift_tolerance=drift_tolerance + 0.01 * ito_inflow,
+        noise_tolerance=noise_tolerance,
+        steep_drift=np.where(finite, inflow | (drift_power < 0.9), half_line & _outgrows(drift)),
+        steep_noise=np.where(finite, noise_power < 1, half_line & _outgrows(noise)),
+        drift_smooth=np.isfinite(drift[0]) & ((drift_power % 1 == 0) | (drift_power > 2) | inflow),
+        drift_limit=finite & ~inflow & ((drift_power >= noise_power) | (f_held == 0)),
+    )
+
+
+def _power(near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """The exponent between two rungs, snapped to a round value; 1 where the function is zero."""
+    power = np.log(np.abs(far / near)) / math.log(_RUNG)
+    power = np.where(np.isfinite(power), power, 1.0)
+    rounded = np.round(power * 20) / 20
+    return np.where(np.abs(power - rounded) < 0.02, rounded, power)
+
+
+def _loses_slope(values: np.ndarray, coarse: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    linear = np.abs(values[4]) < 2 * _RUNG * np.abs(values[3])
+    return (values[1] == 0) & linear & (np.abs(values[3]) / coarse > 1e-3 * np.abs(values[5]) / reach)
+
+
+def _outgrows(values: np.ndarray) -> np.ndarray:
+    """Whether the two far rungs, a factor 2⁸ apart, show more than linear growth."""
+    return ~(np.abs(values[4]) <= 1.25 * 2.0**8 * np.abs(values[3]))
+
+
+def _defined(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0)

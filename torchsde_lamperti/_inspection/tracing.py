@@ -1,0 +1,201 @@
+"""Facts about a coefficient that are proved from the operations it runs.
+
+Sampling g cannot rule out a narrow bump, a later change of shape or a zero weight that hides a network. Watching
+one call can: a result built from sums and products of the state alone is a polynomial everywhere and always.
+Any operation not listed here weakens the facts, which costs speed and nothing else.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_FILLS = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+_RESHAPES = {"view", "_unsafe_view", "reshape", "unsqueeze", "squeeze", "expand", "alias", "clone", "_to_copy", "to"}
+_LINEAR = _RESHAPES | {
+    "add", "sub", "rsub", "neg", "sum", "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind",
+    "t", "transpose", "permute", "repeat", "diag_embed", "copy",
+}  # fmt: skip
+_PRODUCTS = {"mul", "mm", "bmm", "matmul"}
+# Ways to read a tensor's value that no operator sees.
+_READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__}
+
+# torch keeps one process-wide flag for "inside a dispatch mode", which overlapping threads would corrupt.
+_LOCK = threading.RLock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What a tensor can depend on. The defaults describe a constant."""
+
+    degree: float = 0  # at most this degree as a polynomial in the state; inf if not known to be one
+    timed: bool = False  # may depend on t
+    mixed: bool = False  # an entry may depend on other entries of the state than its own
+    trainable: bool = False  # may depend on a tensor that requires a gradient
+
+    @property
+    def settled(self) -> bool:
+        """Whether an entry is fixed for the whole solve by its own entry of the state."""
+        return not (self.timed or self.mixed)
+
+    def __or__(self, other: Facts) -> Facts:
+        return Facts(
+            max(self.degree, other.degree),
+            self.timed or other.timed,
+            self.mixed or other.mixed,
+            self.trainable or other.trainable,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    value: Tensor
+    facts: Facts
+    operations: tuple[str, ...]
+    per_path: bool  # may use data that differs by row of the batch
+    random: bool
+    trainables: tuple[Tensor, ...]
+
+
+def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *, at_zero: bool = False) -> Trace:
+    """Call `function(t, x)` and report what its result depends on.
+
+    With `at_zero` the facts hold at this x only, and a settled factor that is zero settles its product. That proves
+    x(1 − x)·net(t, x) zero on a bound, whatever the network does.
+    """
+    t, x = t.detach().clone(), x.detach().clone()
+    watcher = _Watcher(t, x, at_zero)
+    with _LOCK, torch.no_grad(), _ReadWatcher(watcher), watcher:
+        value = function(t, x)
+    facts, read = watcher.facts(value), watcher.read
+    if read.degree or read.timed:
+        # Python saw a value and may have branched on it, so another call may run other operations.
+        facts |= Facts(math.inf, read.timed, mixed=True, trainable=True)
+    return Trace(
+        value,
+        facts,
+        tuple(watcher.operations),
+        watcher.per_path or bool(read.degree),
+        watcher.random,
+        tuple(watcher.trainables.values()),
+    )
+
+
+class _Watcher(TorchDispatchMode):
+    def __init__(self, t: Tensor, x: Tensor, at_zero: bool) -> None:
+        super().__init__()
+        self._shape, self._at_zero = x.shape, at_zero
+        self._tensors: dict[int, tuple[Tensor, Facts]] = {}  # holding the tensor keeps its id unique
+        self._storages: dict[int, Facts] = {}
+        self._written: dict[int, Facts] = {}
+        self.read = Facts()
+        self.operations: list[str] = []
+        self.trainables: dict[int, Tensor] = {}
+        self.per_path = self.random = False
+        self._record(t, Facts(timed=True))
+        self._record(x, Facts(degree=1))
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the compiler, which takes seconds
+
+    def facts(self, tensor: Tensor) -> Facts:
+        storage = _storage(tensor)
+        if id(tensor) in self._tensors:
+            facts = self._tensors[id(tensor)][1]
+        elif storage in self._storages and (self._storages[storage].degree or self._storages[storage].timed):
+            facts = self._storages[storage] | Facts(math.inf, mixed=True)  # an alias made behind our back
+        else:
+            facts = Facts(trainable=tensor.requires_grad)
+            self.per_path |= self._shape[0] > 1 and self._shape[0] in tensor.shape
+            if tensor.requires_grad:
+                self.trainables[id(tensor)] = tensor
+        return facts | self._written[storage] if storage in self._written else facts
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        kwargs = kwargs or {}
+        name = func.overloadpacket.__name__.rstrip("_")
+        inputs = [] if name in _FILLS else list(_tensors((args, tuple(kwargs.values()))))
+        known = [self.facts(tensor) for tensor in inputs]
+        result = func(*args, **kwargs)
+        outputs = list(_tensors(result))
+        self.operations.append(name)
+        self.random |= torch.Tag.nondeterministic_seeded in func.tags
+        self.per_path |= name in ("arange", "linspace")
+
+        facts = Facts()
+        for entry in known:
+            facts |= entry
+        masks = name != "index" or any(tensor.dtype == torch.bool for tensor in inputs)
+        if not outputs or (masks and torch.Tag.dynamic_output_shape in func.tags):
+            self.read |= facts
+        for output in outputs:
+            derived = facts
+            if facts.degree:
+                aligned = output.shape[:2] == self._shape and (
+                    name in _RESHAPES
+                    or torch.Tag.pointwise in func.tags
+                    and all(x.dim() == output.dim() for x, entry in zip(inputs, known, strict=True) if entry.degree)
+                )
+                degree = _degree(name, args, kwargs, known) if output.is_floating_point() else math.inf
+                derived = Facts(degree, facts.timed, facts.mixed or not aligned, facts.trainable)
+            if func._schema.is_mutable:
+                self._written[_storage(output)] = derived | Facts(mixed=bool(derived.degree))
+            elif self._at_zero and name == "mul":
+                zeros = [
+                    entry
+                    for x, entry in zip(inputs, known, strict=True)
+                    if entry.settled and x.dim() == output.dim() and not x.any()
+                ]
+                derived = min(zeros, key=lambda entry: entry.trainable, default=derived)
+            self._record(output, derived)
+        return result
+
+    def _record(self, tensor: Tensor, facts: Facts) -> None:
+        self._tensors[id(tensor)] = (tensor, facts)
+        self._storages.setdefault(_storage(tensor), facts)
+
+
+class _ReadWatcher(TorchFunctionMode):
+    def __init__(self, watcher: _Watcher) -> None:
+        self._watcher = watcher
+
+    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        # torch.tensor([t, ...]) copies values out as well.
+        if func in _READS or (func in (torch.tensor, torch.as_tensor, Tensor.new_tensor)):
+            for tensor in _tensors(args[1:] if func is Tensor.new_tensor else args):
+                self._watcher.read |= self._watcher.facts(tensor)
+        return func(*args, **(kwargs or {}))
+
+
+def _degree(name: str, args: tuple, kwargs: dict, known: list[Facts]) -> float:
+    degrees = [entry.degree for entry in known]
+    if name in _LINEAR:
+        return max(degrees)
+    if name in _PRODUCTS:
+        return sum(degrees)
+    if name == "div" and not any(degrees[1:]) and isinstance(args[0], Tensor) and not kwargs:
+        return degrees[0]
+    if name == "pow" and isinstance(args[1], (int, float)) and args[1] in (1, 2):
+        return degrees[0] * args[1]
+    return math.inf
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def _tensors(tree: Any) -> Iterator[Tensor]:
+    if isinstance(tree, Tensor):
+        yield tree
+    elif isinstance(tree, (list, tuple)):
+        for item in tree:
+            yield from _tensors(item)

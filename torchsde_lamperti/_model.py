@@ -1,0 +1,88 @@
+"""One view of the many ways in which torchsde lets a model spell its drift and diffusion."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# The methods that can supply each coefficient, in order of preference.
+_DRIFTS = ("f", "f_and_g", "f_and_g_prod")
+_DIFFUSIONS = ("g", "f_and_g", "g_prod", "f_and_g_prod")
+
+
+class Model:
+    """The user's drift `f`, diffusion `g` and prior drift `h`, in the dtype of the state.
+
+    `renamed` holds the methods that `names=` redirected. `noise_size` is needed only to rebuild a matrix g from
+    `g_prod`.
+    """
+
+    def __init__(self, sde: Any, renamed: dict[str, Callable], logqp: bool, noise_size: int | None) -> None:
+        self.sde = sde
+        self.logqp = logqp
+        self.ito = sde.sde_type == "ito"
+        self.diagonal = sde.noise_type == "diagonal"
+        self._noise_size = 1 if sde.noise_type == "scalar" else noise_size
+        self._drift_name, self._drift = _find(sde, renamed, _DRIFTS)
+        self._diffusion_name, self._diffusion = _find(sde, renamed, _DIFFUSIONS)
+        self._prior = _find(sde, renamed, ("h",))[1] if logqp else self._drift
+        uses_product = "prod" in self._drift_name or "prod" in self._diffusion_name
+        if uses_product and not self.diagonal and self._noise_size is None:
+            raise ValueError("The number of noise channels cannot be read from `g_prod`. Define `g` or pass `bm`.")
+
+    def f(self, t: Tensor, x: Tensor) -> Tensor:
+        if self._drift_name == "f":
+            return self._drift(t, x).to(x.dtype)
+        extra = (self._unit_noises(x)[0],) if "prod" in self._drift_name else ()
+        return self._drift(t, x, *extra)[0].to(x.dtype)
+
+    def g(self, t: Tensor, x: Tensor) -> Tensor:
+        if "prod" not in self._diffusion_name:
+            return self._call_diffusion(t, x)
+        columns = [self._call_diffusion(t, x, noise) for noise in self._unit_noises(x)]
+        return columns[0] if self.diagonal else torch.stack(columns, dim=-1)
+
+    def h(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._prior(t, x).to(x.dtype)
+
+    def hook(self, name: str) -> Callable | None:
+        """The model's method `name`, provided that it still describes the f and g being solved.
+
+        It does not once `names=`, a subclass or an instance attribute has replaced either of them.
+        """
+        hook = getattr(self.sde, name, None)
+        if not inspect.ismethod(hook):
+            return None
+        owner = hook.__self__
+        author = next((cls for cls in type(owner).__mro__ if name in vars(cls)), None)
+        for method_name, method in ((self._drift_name, self._drift), (self._diffusion_name, self._diffusion)):
+            if not inspect.ismethod(method):
+                method = inspect.unwrap(method, stop=inspect.ismethod)
+            function = getattr(method, "__func__", method)
+            if function is not getattr(author, method_name, None) or getattr(method, "__self__", None) is not owner:
+                return None
+        return hook
+
+    def _call_diffusion(self, t: Tensor, x: Tensor, *noise: Tensor) -> Tensor:
+        value = self._diffusion(t, x, *noise)
+        return (value[1] if self._diffusion_name.startswith("f_and") else value).to(x.dtype)
+
+    def _unit_noises(self, x: Tensor) -> list[Tensor]:
+        if self.diagonal:
+            return [torch.ones_like(x)]
+        identity = torch.eye(self._noise_size or 1, dtype=x.dtype, device=x.device)
+        return [row.expand(x.shape[0], -1) for row in identity]
+
+
+def _find(sde: Any, renamed: dict[str, Callable], names: tuple[str, ...]) -> tuple[str, Callable]:
+    for name in names:
+        if name in renamed:
+            return name, renamed[name]
+    for name in names:
+        if callable(getattr(sde, name, None)):
+            return name, getattr(sde, name)
+    raise ValueError(f"The SDE must define one of the methods {', '.join(names)}, or name one in `names`.")

@@ -1,0 +1,127 @@
+"""Checks on the arguments of a solve, made before any work."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .transforms import LampertiTransform
+
+ODE_NAMES = ("exact", "euler", "rk4", "implicit")
+SPLITTINGS = ("drift_first", "noise_first")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The `options` of `sdeint`; docs/reference.md describes each."""
+
+    domain: Any = None
+    transform: LampertiTransform | None = None
+    ode: str | Callable | None = None
+    mu: float | Tensor | None = None
+    splitting: str = "drift_first"
+    compile: bool = False
+    progress: bool = False
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any] | None) -> Options:
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in options or {}:
+            if name not in known:
+                raise ValueError(f"Unknown option {name!r}. The options are {', '.join(known)}.")
+        return cls(**(options or {}))
+
+    def __post_init__(self) -> None:
+        if not (self.ode is None or callable(self.ode) or self.ode in ODE_NAMES):
+            raise ValueError(f"Unknown ode {self.ode!r}. Pass one of {ODE_NAMES} or a callable (field, t, y, h) -> y.")
+        if self.splitting not in SPLITTINGS:
+            raise ValueError(f"Unknown splitting {self.splitting!r}. Pass one of {SPLITTINGS}.")
+        if not (self.transform is None or isinstance(self.transform, LampertiTransform)):
+            raise ValueError(f"transform must be an instance of LampertiTransform, not {self.transform!r}.")
+        if self.mu is not None and not (
+            isinstance(self.mu, (int, float, Tensor)) and torch.as_tensor(self.mu, device="cpu").isfinite().all()
+        ):
+            raise ValueError(f"mu must be a finite number or tensor, not {self.mu!r}.")
+        for name in ("compile", "progress"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"The option {name} must be True or False, not {getattr(self, name)!r}.")
+
+
+def check_y0(y0: Any) -> None:
+    if not isinstance(y0, Tensor) or y0.dim() != 2 or y0.numel() == 0:
+        seen = f"shape {tuple(y0.shape)}" if isinstance(y0, Tensor) else type(y0).__name__
+        raise ValueError(f"y0 must be a non-empty tensor of shape (batch, channels), not {seen}.")
+    if y0.dtype not in (torch.float32, torch.float64):
+        raise ValueError(
+            f"y0 has dtype {y0.dtype}. Integer, complex and half-precision states are not supported; "
+            "pass y0.float() or y0.double()."
+        )
+    if not bool(y0.isfinite().all()):
+        row, channel = (~y0.isfinite()).nonzero()[0].tolist()
+        raise ValueError(f"y0[{row}, {channel}] = {y0[row, channel]:g}. Start from finite values, not NaN or inf.")
+
+
+def check_ts(ts: Any) -> Tensor:
+    """`ts` as a tensor. A list keeps its double precision whatever the dtype of the state."""
+    if not isinstance(ts, Tensor):
+        try:
+            ts = torch.tensor(np.asarray(ts, dtype=np.float64), device="cpu")
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"ts must be a 1-D tensor or a list of numbers, not {ts!r}.") from error
+    times = host(ts)
+    if times.ndim != 1 or times.size == 0 or not np.isfinite(times).all() or not (np.diff(times) > 0).all():
+        raise ValueError(f"ts must be one-dimensional, finite and strictly increasing, but it is {times}.")
+    return ts
+
+
+def time_dtype(ts: Any, y0: Tensor) -> torch.dtype:
+    """The dtype in which f and g receive t."""
+    return torch.promote_types(ts.dtype, y0.dtype) if isinstance(ts, Tensor) else y0.dtype
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (0 < number < math.inf or (or_zero and number == 0)):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+    return number
+
+
+def parse_domain(domain: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounds as tensors of shape (1, channels), or (batch, channels) if they differ by path."""
+    try:
+        lower, upper = (_as_bound(bound, like) for bound in domain)
+        rows = torch.broadcast_shapes(lower.shape, upper.shape, (1, like.shape[1]))[0]
+        lower, upper = (bound.expand(rows, like.shape[1]) for bound in (lower, upper))
+        lower.expand_as(like)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"domain must be a pair (lower, upper), each a number or one value per channel of y0 "
+            f"(shape {tuple(like.shape)}), not {domain!r}."
+        ) from error
+    if not bool((lower < upper).all()):
+        row, channel = (~(lower < upper)).nonzero()[0].tolist()
+        raise ValueError(
+            f"The domain ({lower[row, channel]:g}, {upper[row, channel]:g}) of channel {channel} is empty or "
+            "reversed. Pass (lower, upper) with lower < upper."
+        )
+    return lower, upper
+
+
+def host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy().astype(np.float64)
+
+
+def _as_bound(bound: Any, like: Tensor) -> Tensor:
+    if isinstance(bound, (list, tuple)):
+        # Stacked one by one, so that a trainable entry keeps its gradient.
+        return torch.stack([_as_bound(entry, like) for entry in bound])
+    return torch.as_tensor(bound, dtype=like.dtype, device=like.device)

@@ -1,0 +1,164 @@
+"""Choosing the step, once per solve, from the survey of the model and the options."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._inspection.survey import Survey
+from ._options import Options
+from ._stepping.dynamics import Step, TransformedSDE
+from ._stepping.layer import Layer
+from ._stepping.ode import SOLVERS
+from ._stepping.shark import Shark
+from ._stepping.splitting import Splitting
+from ._stepping.stepper import Guard, Scheme, Stepper
+from ._stepping.watch import Watch
+
+_UNCAPPED = 1e18
+
+
+@dataclasses.dataclass
+class Plan:
+    survey: Survey
+    stepper: Stepper
+    order: float
+    description: str  # of the scheme
+    cost: int  # roughly the number of tensor operations in a step
+
+    @property
+    def hopeful(self) -> bool:
+        """Whether the step assumes that f vanishes on the bounds, and gives NaN if it finds otherwise."""
+        return isinstance(self.stepper.guard, Watch)
+
+
+def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool, cautious: bool = False) -> Plan:
+    """`cautious` asks for the boundary layer even though the survey saw no need for it."""
+    model = survey.model
+    shark = high_order and survey.commutes
+    own_flow = None if shark or options.ode not in (None, "exact") else model.hook("_drift_flow")
+
+    sde = TransformedSDE(model, survey.chart, survey.noise_scale, survey.additive)
+    guard: Guard | None = None
+    if own_flow is None:
+        guard = _guard(survey, sde, cautious, not shark and options.ode is None and options.splitting == "drift_first")
+
+    scheme: Scheme
+    if shark:
+        scheme, description, stages = Shark(sde), "ShARK", 2
+    else:
+        # An Itô step with σ frozen can converge to the wrong solution if its length depends on the noise.
+        frozen = model.ito and not survey.commutes and not adaptive
+        scheme, description = _splitting(survey, sde, options, own_flow, frozen)
+        stages = {"rk4": 4, "implicit": 16, "exact": 3}.get(description, 1)
+        description = f"splitting, {options.splitting}, ode={description}"
+
+    drift, noise = len(survey.f.trace.operations) + 12, len(survey.g.trace.operations) + 10
+    cost = stages * drift + (0 if survey.noise_scale is not None else (2 * stages + 5) * noise)
+    cost += {Layer: 3 * drift + 150, Watch: drift + 30}.get(type(guard), 0) + model.logqp * (2 * drift + noise)
+    if isinstance(guard, Layer) and guard.watch is None and bool(guard.whole.all()):
+        scheme, guard, description, cost = guard.alone, None, "splitting in the boundary layer", 2 * drift + 2 * noise + 120
+    return Plan(survey, Stepper(sde, scheme, guard), _order(survey, high_order), description, cost)
+
+
+def _guard(survey: Survey, sde: TransformedSDE, cautious: bool, may_replace: bool) -> Guard | None:
+    """Set the caps of `sde`, and return what the kinds of boundary call for."""
+    edges, tensor = survey.boundaries, survey.tensor
+    watch = None
+    if edges.finite.any() and not (survey.f.on_bounds.settled and survey.g.on_bounds.settled):
+        noise_tolerance = None if survey.g.on_bounds.settled else tensor(4 * edges.noise_tolerance)
+        watch = Watch(sde, tensor(edges.ito_inflow), tensor(edges.drift_tolerance), noise_tolerance)
+    layered = cautious or edges.inflow.any() or edges.rough.any()
+
+    steep_drift = edges.steep_drift | (edges.finite & (layered and watch is not None))
+    sde.drift_cap, sde.noise_cap = (
+        tensor(np.where(steep.any(axis=0), 1.0, _UNCAPPED)) if steep.any() else None
+        for steep in (steep_drift, edges.steep_noise)
+    )
+    if not layered:
+        return watch
+    # With matched or additive noise the layer's step has order 1 too, and a smaller error than Euler's step in Y.
+    needy = edges.inflow | edges.rough
+    whole = may_replace & (needy == edges.finite).all(axis=0) & (needy if survey.additive else edges.rough).any(axis=0)
+    rough, drift_pole = (tensor(values) if values.any() else None for values in (edges.rough, edges.drift_pole))
+    return Layer(sde, tensor(edges.inflow), tensor(whole), rough, drift_pole, watch)
+
+
+def _splitting(
+    survey: Survey, sde: TransformedSDE, options: Options, own_flow: Callable | None, frozen: bool
+) -> tuple[Splitting, str]:
+    ode = options.ode
+    scheme = Splitting(sde, SOLVERS["euler"], noise_first=options.splitting == "noise_first", frozen=frozen, bare=frozen)
+    if own_flow is not None:
+        if options.mu is not None:
+            raise ValueError('This model supplies its own drift step, which has no mu. Pass ode="euler" to set one.')
+        scheme.flow, scheme.bare = functools.partial(own_flow, survey.chart), True
+        return scheme, "the model's own"
+
+    flow = None if frozen else survey.model.hook("exact_flow")
+    mu = options.mu
+    if flow is not None and mu is None:
+        scheme.mu = _as_mu(getattr(survey.model.sde, "mu", 0.0), survey.inside)
+        if _solves_the_drift(flow, scheme.mu, survey, sde):
+            if ode in (None, "exact"):
+                scheme.flow = flow
+                return scheme, "exact"
+        elif options.transform is None and ode in (None, "exact"):
+            raise ValueError(
+                "The model's exact_flow and mu do not solve y' = H(y) for its f and g. Correct them or pass "
+                'options={"ode": "euler"}.'
+            )
+        else:
+            scheme.mu = None
+    elif mu is not None:
+        scheme.mu = _as_mu(mu, survey.inside)
+    if ode == "exact":
+        raise ValueError(
+            'ode="exact" needs the model\'s exact_flow(t, y, h) for this very f, g, transform and mu. Define it, or '
+            'pass ode="euler" or "rk4".'
+        )
+    if callable(ode):
+        scheme.ode = ode
+        return scheme, "a callable"
+    scheme.ode = SOLVERS[ode or "euler"]
+    return scheme, ode or "euler"
+
+
+def _as_mu(mu: float | Tensor, like: Tensor) -> Tensor:
+    mu = torch.as_tensor(mu, dtype=like.dtype, device=like.device)
+    try:
+        mu.expand_as(like)
+    except RuntimeError as error:
+        raise ValueError(f"mu has shape {tuple(mu.shape)}. Pass a number or one value per channel.") from error
+    return mu
+
+
+def _solves_the_drift(flow: Callable, mu: Tensor, survey: Survey, sde: TransformedSDE) -> bool:
+    with torch.no_grad():
+        t, y = survey.t0, survey.chart.transform.forward(survey.inside)
+        dw = y.new_ones(len(y), survey.noise_size)
+        field = sde.drift(t, y, Step(t, y.new_full((), 1e-3), dw, None)) - mu
+        # A step short enough for the flow to be linear and long enough to resolve in float32.
+        size = 1 + field.abs().max() + mu.abs().max()
+        h = 0.01 / size
+        return bool((((flow(t, y, h) - y) / h - field).abs() <= 0.03 * size).all())
+
+
+def _order(survey: Survey, high_order: bool) -> float:
+    order = (1.5 if high_order else 1.0) if survey.commutes else 0.5
+    edges = survey.boundaries
+    if not edges.rough.any():
+        return order
+    kinds = edges.kinds()
+    # Paths keep returning to a reflecting bound, and no method beats the Feller ratio there (Hefter and Jentzen, 2019).
+    limits = np.select(
+        [kinds == "reflecting", kinds == "absorbing", edges.rough],
+        [np.minimum(0.5, edges.feller), 0.5, np.clip(edges.feller / 2, 0.5, 1.0)],
+        order,
+    )
+    return round(min(order, float(limits.min())), 2)

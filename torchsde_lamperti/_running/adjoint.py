@@ -1,0 +1,115 @@
+"""Backpropagation's gradient in O(√steps) memory, by recomputing the solve one segment at a time.
+
+Solving backward in time, as torchsde does, cannot work here: near a bound the forward flow forgets its start.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .grid import Grid
+from .loop import Loop
+
+
+def solve_with_checkpoints(
+    loop: Loop,
+    grid: Grid,
+    start: Callable[[Tensor], Tensor],
+    origin: Tensor,
+    parameters: Sequence[Tensor],
+    progress: Callable[[float], None],
+) -> tuple[list[Tensor], Tensor]:
+    """As `Loop.solve` from `start(origin)`, with gradients for `origin` and `parameters` alone."""
+    unique = {id(parameter): parameter for parameter in parameters}.values()
+    outputs, state = _Checkpointed.apply(loop, grid, start, progress, origin, *unique)
+    return [outputs], state
+
+
+class _Checkpointed(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, loop: Loop, grid: Grid, start: Callable, progress: Callable, origin: Tensor, *parameters: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        # A checkpoint is one state and a recomputed step keeps about twenty, so segments are short and many.
+        length = math.ceil(math.sqrt(grid.steps / 16) / loop.chunk) * loop.chunk
+        ctx.loop, ctx.grid, ctx.start = loop, grid, start
+        ctx.segments = [(first, min(first + length, grid.steps)) for first in range(0, grid.steps, length)]
+        state, outputs = start(origin), []
+        # One allocation: many small ones would pin the heap between the steps' temporaries.
+        checkpoints = state.new_empty(len(ctx.segments) + 1, *state.shape)
+        checkpoints[0] = state
+        for index, segment in enumerate(ctx.segments):
+            blocks, state = loop.solve(grid, state, *segment, progress)
+            outputs += blocks
+            checkpoints[index + 1] = state
+        ctx.save_for_backward(checkpoints, origin, *parameters)
+        return torch.cat(outputs), state
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("sdeint_adjoint has no second derivatives for this method. Use sdeint instead.")
+        checkpoints, origin, *parameters = ctx.saved_tensors
+        remaining, adjoint = cotangents
+        totals: list[Tensor | None] = [None] * len(parameters)
+        repeated = adjoint.new_ones((), dtype=torch.bool)
+
+        def pull_back(outputs: list[Tensor], weights: list[Tensor], source: Tensor) -> Tensor:
+            # The graph from the parameters to the bounds and the noise scale serves every segment.
+            first, *rest = torch.autograd.grad(
+                outputs, [source, *parameters], weights, retain_graph=True, allow_unused=True
+            )
+            for index, (total, gradient) in enumerate(zip(totals, rest, strict=True)):
+                if gradient is not None:
+                    totals[index] = gradient if total is None else total + gradient
+            return first
+
+        with torch.enable_grad(), torch.autocast(origin.device.type, enabled=False), _stopping_at(parameters):
+            for index in reversed(range(len(ctx.segments))):
+                source = checkpoints[index].detach().requires_grad_()
+                blocks, end = ctx.loop.solve(ctx.grid, source, *ctx.segments[index])
+                sizes = [len(block) for block in blocks]
+                remaining, *weights = remaining.split([len(remaining) - sum(sizes), *sizes])
+                adjoint = pull_back([end, *blocks], [adjoint, *weights], source)
+                repeated &= _close(end.detach(), checkpoints[index + 1])
+                del blocks, end
+            source = origin.detach().requires_grad_()
+            adjoint = pull_back([ctx.start(source).clone()], [adjoint], source)
+        if not bool(repeated):
+            raise RuntimeError(
+                "The backward pass did not reproduce the forward solve, so its gradient would be wrong. Keep the "
+                "model, its context and bm unchanged until backward() and turn dropout off, or use sdeint."
+            )
+        return (None, None, None, None, adjoint, *totals)
+
+
+def _close(first: Tensor, second: Tensor) -> Tensor:
+    # Not exact equality: a compiled step rounds differently with and without gradients. The few entries that sit on
+    # a switch of the boundary layer can then differ outright, whereas a changed model moves most of them.
+    tolerance = 10 * torch.finfo(first.dtype).eps ** 0.5
+    differs = ~torch.isclose(first, second, rtol=tolerance, atol=tolerance)
+    return differs.sum() <= differs.numel() // 1000
+
+
+@contextlib.contextmanager
+def _stopping_at(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Treat non-leaf parameters as leaves. Otherwise an encoder that is listed with its output would count twice."""
+
+    def blocker(position: int) -> Callable:
+        return lambda grads: tuple(
+            torch.zeros_like(grad) if index == position and grad is not None else grad
+            for index, grad in enumerate(grads)
+        )
+
+    handles = [p.grad_fn.register_prehook(blocker(p.output_nr)) for p in parameters if p.grad_fn is not None]
+    try:
+        yield
+    finally:
+        for handle in handles:
+            handle.remove()

@@ -1,0 +1,72 @@
+"""Saying where a solve failed.
+
+A fault turns the state into NaN, which no later step undoes, so the loop needs no check of its own. Only a solve
+that ends that way is run again to find the step and the cause.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._inspection.boundaries import describe_bound
+from .._stepping.dynamics import Step
+from .._stepping.layer import Layer
+from .._stepping.stepper import Stepper
+from .grid import Grid
+from .loop import Loop
+
+
+@torch.no_grad()
+def diagnose(loop: Loop, grid: Grid, state: Tensor) -> str:
+    for first, last in loop.blocks(0, grid.steps, state):
+        times = grid.times(first, last)
+        states, end = loop.advance(first, times, state, range(last - first))
+        stacked = torch.stack(states)
+        bad = ~(stacked.isfinite() & loop.stepper.decode(stacked).isfinite())
+        if bool(bad.any()):
+            index = int(bad.nonzero()[0, 0])
+            t, h, dw, _ = loop.inputs(first + index, times[index : index + 2], state)
+            cause = _cause(loop.stepper, Step(t[0], h[0], dw[0], None), [state, *states][index], bad[index])
+            return f"The solve failed at t = {times[index]:.6g}: {cause}"
+        state = end
+    return "The solve gave NaN, but not when it was repeated. Check f and g for randomness or hidden state."
+
+
+def _cause(stepper: Stepper, step: Step, state: Tensor, bad: Tensor) -> str:
+    model, chart = stepper.sde.model, stepper.sde.chart
+    y = state[:, :-1] if model.logqp else state
+    x, failed = chart.clipped(y), bad[:, : y.shape[1]]
+    if not bool(failed.any()):
+        return (
+            f"the KL divergence of path {int(bad.nonzero()[0, 0])} is not finite. Check that h is defined there, and "
+            "that f = h wherever g = 0."
+        )
+
+    def place(mask: Tensor) -> str:
+        row, channel = mask.nonzero()[0].tolist()
+        return f"channel {channel} of path {row}, at x = {x[row, channel]:.6g}"
+
+    for t in (step.t, step.t + step.h / 2, step.t + step.h):
+        for name, values in (("f", model.f(t, x)), ("g", stepper.sde.variance(model.g(t, x)))):
+            if bool(values.isnan().any()):
+                return f"{name} returned NaN in {place(values.isnan())}. Define it on the whole domain, at all times."
+    if isinstance(stepper.guard, Layer) and stepper.guard.watch is not None:
+        below, above = chart.gaps(y)
+        lower = below <= above
+        found = stepper.guard.watch.look(step.t + step.h / 2, x, lower, failed)
+        for mask, problem, remedy in (
+            (found.leak, "the noise does not vanish", "g zero"),
+            (found.outflow, "the drift points outward", "f zero or inward"),
+        ):
+            if bool(mask.any()):
+                row, channel = mask.nonzero()[0].tolist()
+                bound = float(torch.where(lower, chart.lower, chart.upper)[row, channel])
+                return (
+                    f"{problem} at {describe_bound(int(~lower[row, channel]), bound, channel)}, and path {row} has "
+                    f'reached it. Make {remedy} there, or pass a wider options={{"domain": ...}}.'
+                )
+    return (
+        f"the step from {place(failed)}, overflowed or met a NaN in f or g. Either the solution explodes, or it needs "
+        "a smaller dt or float64."
+    )

@@ -1,0 +1,51 @@
+"""The times of a solve. Steps are counted on the host in double precision, never accumulated."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._options import host
+
+MAX_STEPS = 10**9
+
+
+class Grid:
+    """`counts[i]` equal steps between `knots[i]` and `knots[i + 1]`; `outputs` are the step indices to return."""
+
+    def __init__(self, knots: np.ndarray, counts: np.ndarray, outputs: np.ndarray | None = None) -> None:
+        self.knots = knots
+        self._starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        self._lengths = np.append(np.diff(knots) / counts, 0.0)
+        self.outputs = self._starts if outputs is None else outputs
+        self.steps = int(self._starts[-1])
+
+    @classmethod
+    def through(cls, ts: Tensor, dt: float) -> Grid:
+        """The fewest steps no longer than `dt` that land on every time in `ts`."""
+        knots = host(ts)
+        # A gap that exceeds a multiple of dt only by the rounding of ts or dt gets no extra step.
+        eps = torch.finfo(ts.dtype if ts.is_floating_point() else torch.float64).eps
+        ratios = np.diff(knots) / dt
+        slack = np.minimum(eps * np.maximum(np.abs(knots[:-1]), np.abs(knots[1:])) / dt + 2e-7 * ratios, 0.01)
+        counts = np.maximum(np.ceil(ratios - slack), 1)
+        if counts.sum() > MAX_STEPS:
+            raise ValueError(
+                f"ts and dt = {dt:g} ask for {counts.sum():.3g} steps, and the limit is {MAX_STEPS:.0e}. "
+                "Use a larger dt or a shorter ts."
+            )
+        if dt < 16 * np.spacing(np.abs(knots).max()):
+            raise ValueError(f"dt = {dt:g} is lost in the rounding of t = {knots[-1]:g}. Shift ts towards 0.")
+        return cls(knots, counts)
+
+    def times(self, start: int, stop: int) -> np.ndarray:
+        """The times of the grid points `start` to `stop`, both included."""
+        index = np.arange(start, stop + 1)
+        knot = np.searchsorted(self._starts, index, side="right") - 1
+        return self.knots[knot] + (index - self._starts[knot]) * self._lengths[knot]
+
+    def outputs_in(self, start: int, stop: int) -> list[int]:
+        """Which of the steps `start` to `stop` − 1 end on an output, counted from `start`."""
+        first, last = np.searchsorted(self.outputs, [start, stop], side="right")
+        return (self.outputs[first:last] - start - 1).tolist()

@@ -1,0 +1,72 @@
+"""Brownian increments for a block of steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torchsde
+from torch import Tensor
+
+from ..brownian import GridBrownian, Normals
+
+Increments = Tensor | Sequence[Tensor]
+
+
+class Noise:
+    """Draws from `bm`, or with `by_step` from its cell k for step k, scaled to the step's length.
+
+    The second way keeps uneven output times on the generator's fast path. `size` drops the idle channel that
+    torchsde's `logqp` adds to diagonal noise.
+    """
+
+    def __init__(self, bm: Any, size: int, with_area: bool, like: Tensor, by_step: bool = False) -> None:
+        self.bm, self._size, self._with_area, self._by_step = bm, size, with_area, by_step
+        self._dtype, self._device = like.dtype, like.device
+
+    def draw(self, start: int, times: np.ndarray, normals: Normals) -> tuple[Increments, Increments | None]:
+        """ΔW and the space-time Lévy area for the steps between `times`, the first of which is step `start`."""
+        lengths = np.diff(times)
+        if type(self.bm) is GridBrownian:
+            clock = self.bm.dt * np.arange(start, start + len(times)) if self._by_step else times
+            dw, area = self.bm._increments(clock, self._with_area, normals)
+            if self._by_step and np.abs(lengths / self.bm.dt - 1).max() > 1e-9:
+                scale = torch.as_tensor(np.sqrt(lengths / self.bm.dt), dtype=dw.dtype, device=dw.device).view(-1, 1, 1)
+                dw, area = dw * scale, None if area is None else area * scale
+            return self._fit(dw), None if area is None else self._fit(area)
+        spans = list(zip(times[:-1].tolist(), times[1:].tolist(), strict=True))
+        if not self._with_area:
+            return [self._fit(self.bm(a, b)) for a, b in spans], None
+        pairs = [self.bm(a, b, return_U=True) for a, b in spans]
+        areas = [self._fit(u / h - w / 2) for (w, u), h in zip(pairs, lengths.tolist(), strict=True)]
+        return [self._fit(w) for w, _ in pairs], areas
+
+    def _fit(self, values: Tensor) -> Tensor:
+        values = values if values.shape[-1] == self._size else values[..., : self._size]
+        return values.to(self._device, self._dtype)
+
+
+def brownian_interval(span: tuple[float, float], dt: float, shape: tuple[int, ...], like: Tensor, area: bool) -> Any:
+    """torchsde's default noise, told the step so that its tree is balanced: faster, and no RecursionError."""
+    return torchsde.BrownianInterval(
+        *span,
+        size=shape,
+        dtype=like.dtype,
+        device=like.device,
+        dt=dt,
+        levy_area_approximation="space-time" if area else "none",
+    )
+
+
+def check_bm(bm: Any, shapes: list[tuple[int, int]], span: tuple[float, float], with_area: bool) -> None:
+    if tuple(bm.shape) not in shapes:
+        raise ValueError(f"bm has shape {tuple(bm.shape)}. It must be (batch, noise channels) = {shapes[0]}.")
+    if with_area and bm.levy_area_approximation == "none":
+        raise ValueError(
+            'This method needs the space-time Lévy area. Build bm with levy_area_approximation="space-time", or '
+            "pass no bm."
+        )
+    if isinstance(bm, GridBrownian):
+        bm._positions(np.array(span))

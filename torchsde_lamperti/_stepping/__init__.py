@@ -1,0 +1,1 @@
+"""One step: pure tensor functions with no branch on a value and no host sync."""

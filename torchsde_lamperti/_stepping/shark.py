@@ -1,0 +1,45 @@
+"""The order-1.5 scheme."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from torch import Tensor
+
+from .dynamics import Step, TransformedSDE
+from .splitting import Nodes
+
+
+@dataclasses.dataclass
+class Shark:
+    """ShARK on Y: strong order 1.5 for two drift evaluations and the space-time Lévy area A.
+
+    Foster, dos Reis and Strange, arXiv:2210.17543, equation 6.1, which is this step for a constant σ.
+
+    Where σ varies, the noise follows its flow from the middle of the drift's path, and −A·dσ/dt (along the drift)
+    supplies the missing term of order h^1.5. That term has the mean −h²σ'F'σ/12, because k₁ depends on A; giving k₂
+    a share of 1/10 in the midpoint cancels it.
+    """
+
+    sde: TransformedSDE
+
+    def __call__(self, step: Step, y: Tensor) -> tuple[Tensor, Nodes]:
+        sde, (t, h, dw, area) = self.sde, step
+        assert area is not None
+        varies = sde.noise_scale is None
+        # σ is sampled strictly inside the step, so that a g which switches at a grid point keeps the order.
+        early = t + h / 4 if varies else t
+        sigma = sde.sigma(early, sde.chart.held(y), h) if sde.noise_scale is None else sde.noise_scale
+        shift, noise = sde.apply(sigma, area), sde.apply(sigma, dw)
+        if varies:
+            noise = sde.kick(early, y + noise / 2, dw, h)
+
+        first, late = y + shift, t + 5 / 6 * h
+        k1 = h * sde.drift(t, first, step)
+        second = first + 5 / 6 * (k1 + noise)
+        k2 = h * sde.drift(late, second, step)
+
+        if varies:
+            noise = sde.noise_flow(y + 0.4 * k1 + 0.1 * k2, step)
+            noise = noise - 2 * (sde.kick(t + 3 / 4 * h, y + k1 / 2, area, h) - shift)
+        return y + (0.4 * k1 + 0.6 * k2 + noise), [(0.4, t, first), (0.6, late, second)]

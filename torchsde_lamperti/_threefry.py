@@ -1,0 +1,40 @@
+"""Threefry-2x32-20 in int32 tensor operations, and normal numbers from it.
+
+Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3", SC11. A seed's path is a stored format:
+nothing here may change what it returns beyond rounding.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+
+
+def threefry(key: tuple[Tensor, Tensor], counter: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """Two words from a key and a counter. All are int32 tensors that broadcast and wrap around like unsigned ones."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            # The mask undoes the sign extension of >>.
+            b = ((b << bits) | ((b >> (32 - bits)) & ((1 << bits) - 1))) ^ a
+        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + group)
+    return a, b
+
+
+def normal_pairs(key0: Tensor, key1: Tensor, rows: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
+    """Normal numbers of shape (rows, 2, columns) and the dtype of `scale`, by Box–Muller on the counter (row, column).
+
+    The keys have one entry per row, and `scale` holds the standard deviations, of shape (rows, 2).
+    """
+    a, b = threefry((key0[:, None], key1[:, None]), (rows[:, None], columns))
+    uniform = ((a & 0x7FFFFFFF).to(scale.dtype) + 0.5) * 2.0**-31
+    radius = (-2 * uniform.log()).sqrt()
+    angle = b.to(scale.dtype) * (math.pi * 2.0**-31)
+    return torch.stack([radius * angle.cos() * scale[:, :1], radius * angle.sin() * scale[:, 1:]], dim=1)

@@ -1,0 +1,135 @@
+"""The only module that touches torchsde's private names.
+
+torchsde has no registry. `sdeint` and `sdeint_adjoint` look up a few functions each time they are called, so we wrap
+those, and hand every method that is not ours to the original untouched.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torchsde
+from torch import Tensor
+
+from ._model import Model
+from ._options import check_ts, check_y0
+
+try:
+    from torchsde._core import adjoint, base_sde, methods, sdeint
+    from torchsde._core.base_solver import BaseSDESolver
+    from torchsde.settings import METHODS, NOISE_TYPES, SDE_TYPES
+
+    _ForwardSDE, _RenameMethodsSDE, _SDELogqp = base_sde.ForwardSDE, base_sde.RenameMethodsSDE, base_sde.SDELogqp
+    _WRAPPED = [
+        (sdeint, "check_contract"),
+        (methods, "select"),
+        (adjoint, "_select_default_adjoint_method"),
+        (adjoint._SdeintAdjointMethod, "apply"),
+    ]
+    for _owner, _name in _WRAPPED:
+        getattr(_owner, _name)
+except (ImportError, AttributeError) as error:
+    raise ImportError(
+        f"torchsde_lamperti plugs into the internals of torchsde 0.2.6, which have moved in {torchsde.__version__} "
+        f"({error}). Install torchsde==0.2.6."
+    ) from error
+
+__all__ = ["SOLVERS", "BaseSDESolver", "register", "unwrap", "wrap"]
+
+SOLVERS: dict[str, Any] = {}
+_NAMES = ("drift", "diffusion", "prior_drift", "drift_and_diffusion", "drift_and_diffusion_prod")
+
+
+def register(solvers: dict[str, Any]) -> None:
+    """Make these solver classes available as `method=`. Calling it again changes nothing."""
+    SOLVERS.update(solvers)
+    for name in solvers:
+        setattr(METHODS, name, name)
+    for (owner, name), hook in zip(_WRAPPED, (_check_contract, _select, _select_adjoint, _apply_adjoint), strict=True):
+        current = getattr(owner, name)
+        original = getattr(current, "lamperti_original", current)
+        wrapper: Any = functools.partial(hook, original)
+        wrapper.lamperti_original = original
+        setattr(owner, name, staticmethod(wrapper) if isinstance(owner, type) else wrapper)
+
+
+def wrap(sde: Any, names: dict[str, str] | None, logqp: bool) -> Any:
+    """The model inside the wrappers that torchsde gives its own solvers."""
+    for attribute, allowed in (("noise_type", NOISE_TYPES), ("sde_type", SDE_TYPES)):
+        if getattr(sde, attribute, None) not in allowed:
+            raise ValueError(f"sde.{attribute} must be one of {allowed}, not {getattr(sde, attribute, None)!r}.")
+    names = {key: value for key, value in (names or {}).items() if key in _NAMES}
+    for key, value in names.items():
+        if not hasattr(sde, value) and (logqp or key != "prior_drift"):
+            raise ValueError(f"names[{key!r}] = {value!r}, but the SDE has no such method.")
+    if names:
+        sde = _RenameMethodsSDE(sde, **names)
+    if logqp:
+        if not all(hasattr(sde, name) for name in "fgh"):
+            raise ValueError("logqp=True needs the methods f, g and a prior drift h. Define them or pass `names`.")
+        sde = _SDELogqp(sde)
+    return sde
+
+
+def unwrap(sde: Any, noise_size: int | None) -> Model:
+    logqp, renamed = False, {}
+    while isinstance(sde, (_ForwardSDE, _SDELogqp, _RenameMethodsSDE)):
+        logqp |= isinstance(sde, _SDELogqp)
+        if isinstance(sde, _RenameMethodsSDE):
+            for name in ("f", "g", "h", "f_and_g", "g_prod", "f_and_g_prod"):
+                if hasattr(sde, name) and getattr(sde, name) != getattr(sde._base_sde, name, None):
+                    renamed[name] = getattr(sde, name)
+        sde = sde._base_sde
+    return Model(sde, renamed, logqp, noise_size)
+
+
+def _check_contract(
+    original: Callable,
+    sde: Any,
+    y0: Tensor,
+    ts: Any,
+    bm: Any,
+    method: Any,
+    adaptive: bool,
+    options: Any,
+    names: Any,
+    logqp: bool,
+) -> tuple:
+    if not (isinstance(method, str) and method in SOLVERS):
+        return original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
+    # The original calls f before y0 is checked and builds a default bm without knowing dt, so our solvers do both.
+    check_y0(y0)
+    sde = wrap(sde, names, logqp)
+    if logqp:
+        y0 = torch.cat([y0, y0.new_zeros(len(y0), 1)], dim=1)
+    # The solver reads ts again; a list stays one, so that it loses no precision here.
+    check_ts(ts)
+    return _ForwardSDE(sde), y0, ts, bm, method, options
+
+
+def _select(original: Callable, method: Any, sde_type: str) -> Any:
+    return SOLVERS[method] if method in SOLVERS else original(method=method, sde_type=sde_type)
+
+
+def _select_adjoint(original: Callable, sde: Any, method: str, adjoint_method: str | None) -> str:
+    if method in SOLVERS and adjoint_method not in (None, method):
+        raise ValueError(f"method={method!r} has its own backward pass. Drop adjoint_method={adjoint_method!r}.")
+    if method not in SOLVERS and adjoint_method in SOLVERS:
+        raise ValueError(f"adjoint_method={adjoint_method!r} only works with the same method. Pass it as `method`.")
+    return original(sde, method, adjoint_method)
+
+
+def _apply_adjoint(original: Callable, *arguments: Any) -> Any:
+    _, ts, _, _, solver, method, _, adjoint_adaptive, _, _, _, adjoint_options, extras, y0, *tensors = arguments
+    if method not in SOLVERS:
+        return original(*arguments)
+    if adjoint_adaptive or adjoint_options:
+        raise ValueError(
+            f"The backward pass of method={method!r} repeats the forward steps. Drop adjoint_adaptive and "
+            "adjoint_options."
+        )
+    ys, state = solver.integrate_adjoint(y0, ts, tuple(tensors[:extras]), tensors[extras:])
+    return (ys, *state)

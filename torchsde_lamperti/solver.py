@@ -1,0 +1,188 @@
+"""The solvers that torchsde calls: check the input, plan once, run the loop."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._inspection.survey import Survey, survey
+from ._options import Options, check_ts, check_y0, host, positive, time_dtype
+from ._plan import Plan, make_plan
+from ._progress import Progress
+from ._running.adaptive import adapt
+from ._running.adjoint import solve_with_checkpoints
+from ._running.compiled import CompiledLoop
+from ._running.faults import diagnose
+from ._running.grid import Grid
+from ._running.loop import Loop
+from ._running.noise import Noise, brownian_interval, check_bm
+from ._running.start import starting_point
+from ._torchsde import BaseSDESolver, unwrap
+from .brownian import GridBrownian
+
+__all__ = ["LampertiSRKSolver", "LampertiSplittingSolver"]
+
+State = Sequence[Tensor]
+
+
+class LampertiSplittingSolver(BaseSDESolver):
+    """`method="lamperti_splitting"`: strong order 1, with every path inside its domain.
+
+    Its `extra_solver_state` is `(Y,)`, the state in the transformed coordinate.
+    """
+
+    weak_order = 1.0
+    noise_types = ("additive", "diagonal", "general", "scalar")
+    levy_area_approximations: tuple[str, ...] = ("none", "space-time", "davie", "foster")
+    _high_order = False
+
+    def __init__(
+        self,
+        sde: Any,
+        bm: Any = None,
+        dt: float | Tensor = 1e-3,
+        adaptive: bool = False,
+        rtol: float = 1e-5,
+        atol: float = 1e-4,
+        dt_min: float = 1e-5,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        # The base class's constructor needs a bm, and ours is only built once the grid is known.
+        self.sde, self.sde_type, self.bm, self.options = sde, sde.sde_type, bm, options or {}
+        self.dt, self.adaptive, self.rtol, self.atol, self.dt_min = positive("dt", dt), adaptive, rtol, atol, dt_min
+        if adaptive:
+            self.rtol, self.atol = positive("rtol", rtol, or_zero=True), positive("atol", atol, or_zero=True)
+            self.dt_min = positive("dt_min", dt_min, or_zero=True)
+            positive("rtol + atol", self.rtol + self.atol)
+        self._options = Options.parse(options)
+        if self._high_order:
+            if idle := [name for name in ("ode", "mu", "splitting") if name in self.options]:
+                warnings.warn(f"lamperti_srk does not split, so it ignores {', '.join(idle)}.", stacklevel=3)
+            self._options = Options.parse({name: value for name, value in self.options.items() if name not in idle})
+        self._model = unwrap(sde, None if bm is None else bm.shape[-1])
+        self._plan: Plan | None = None
+        self._first: tuple[Any, Tensor] | None = None
+
+    @property
+    def strong_order(self) -> float:
+        """The order for this model, once the solver has seen a start; until then, the best case."""
+        if self._plan is None and self._first is not None:
+            t0, y0 = self._first
+            self._prepare(y0, [float(t0), float(t0) + self.dt])
+        return self._plan.order if self._plan is not None else 1.5 if self._high_order else 1.0
+
+    def init_extra_solver_state(self, t0: Any, y0: Tensor) -> tuple[Tensor, ...]:
+        """Empty: Y is made from y0 when the solve starts."""
+        self._first = (t0, y0)
+        return ()
+
+    def step(self, t0: Any, t1: Any, y0: Tensor, extra0: State) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """One step, whatever its length. It inspects the model each time, so prefer `integrate`."""
+        ts = [float(t0), float(t1)]
+        ys, extra = self._solve(y0, ts, extra0, ts[1] - ts[0], False, None)
+        return ys[-1], extra
+
+    def integrate(self, y0: Tensor, ts: Any, extra0: State) -> tuple[Tensor, tuple[Tensor, ...]]:
+        return self._solve(y0, ts, extra0, self.dt, self.adaptive, None)
+
+    def integrate_adjoint(
+        self, y0: Tensor, ts: Any, extra0: State, parameters: Sequence[Tensor]
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """As `integrate`, but keeping only checkpoints, with gradients for y0, `extra0` and `parameters`."""
+        return self._solve(y0, ts, extra0, self.dt, self.adaptive, parameters)
+
+    def _prepare(self, y0: Tensor, ts: Any) -> Plan:
+        check_y0(y0)
+        times = host(check_ts(ts))
+        t0 = torch.tensor(times[0], dtype=time_dtype(ts, y0), device=y0.device)
+        x0 = y0[:, :-1] if self._model.logqp else y0
+        with torch.autocast(y0.device.type, enabled=False):
+            found = survey(self._model, x0, t0, (times[0], times[-1]), self._options)
+            self._plan = make_plan(found, self._options, self._high_order, self.adaptive)
+        return self._plan
+
+    def _solve(
+        self, y0: Tensor, ts: Any, extra0: State, dt: float, adaptive: bool, parameters: Sequence[Tensor] | None
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        grid = Grid.through(check_ts(ts), dt)
+        plan = self._prepare(y0, ts)
+        found = plan.survey
+        # Reduced precision in f and g would wreck the cancellations near a bound.
+        with torch.autocast(y0.device.type, enabled=False):
+            start, origin = starting_point(found, y0, extra0)
+            state = start(origin)
+            if grid.steps == 0:
+                return y0[None].clone(), (state[:, : found.inside.shape[1]],)
+            noise = self._noise(found, grid, y0, adaptive)
+            if parameters is not None:
+                self._warn_of_omitted(found, parameters)
+            if adaptive and not found.commutes:
+                warnings.warn(
+                    "These noises do not commute, so adaptive steps are not certain to converge to the true solution.",
+                    stacklevel=4,
+                )
+
+            while True:
+                loop = Loop(plan.stepper, noise, found.t0.dtype)
+                if self._options.compile:
+                    loop = CompiledLoop(plan, noise, found.t0.dtype, state, adaptive)
+                steps = self._adapt(loop, grid, state, plan.order) if adaptive else grid
+                with Progress("solving", steps.steps, self._options.progress) as bar:
+                    if parameters is None:
+                        outputs, end = loop.solve(steps, state, 0, steps.steps, bar.update)
+                    else:
+                        outputs, end = solve_with_checkpoints(loop, steps, start, origin, parameters, bar.update)
+                ys = torch.cat([y0[None], *outputs])
+                if _finite(ys, end):
+                    return ys, (end[:, : found.inside.shape[1]],)
+                if not plan.hopeful:
+                    raise ValueError(diagnose(loop, steps, state))
+                plan = self._plan = make_plan(found, self._options, self._high_order, adaptive, cautious=True)
+
+    def _noise(self, found: Survey, grid: Grid, y0: Tensor, adaptive: bool) -> Noise:
+        span, size = (grid.knots[0], grid.knots[-1]), found.noise_size
+        shape = (len(y0), y0.shape[1] if self._model.diagonal else size)
+        draw = functools.partial(Noise, size=size, with_area=self._high_order, like=y0)
+        if self.bm is not None:
+            check_bm(self.bm, [shape, (len(y0), size)], span, self._high_order)
+            return draw(self.bm)
+        dt = (span[1] - span[0]) / grid.steps
+        if adaptive or not self._options.compile:
+            return draw(brownian_interval(span, dt, shape, y0, self._high_order))
+        area = "space-time" if self._high_order else "none"
+        bm = GridBrownian(0.0, grid.steps * dt, shape, y0.dtype, y0.device, dt=dt, levy_area_approximation=area)
+        return draw(bm, by_step=True)
+
+    def _adapt(self, loop: Loop, grid: Grid, state: Tensor, order: float) -> Grid:
+        tolerances = {"dt": self.dt, "dt_min": self.dt_min, "rtol": self.rtol, "atol": self.atol}
+        with Progress("choosing steps", grid.knots[-1] - grid.knots[0], self._options.progress) as bar:
+            return adapt(loop, grid.knots, state, **tolerances, order=max(order, 0.5), progress=bar.update)
+
+    def _warn_of_omitted(self, found: Survey, parameters: Sequence[Tensor]) -> None:
+        """Speak up if `adjoint_params` was left at its default, yet f or g reads another tensor that needs a gradient."""
+        listed = {id(parameter) for parameter in parameters}
+        default = {id(parameter) for parameter in self.sde.parameters() if parameter.requires_grad}
+        used = found.f.trace.trainables + found.g.trace.trainables
+        if listed == default and torch.is_grad_enabled() and any(id(tensor) not in listed for tensor in used):
+            warnings.warn(
+                "f or g uses a tensor that requires a gradient but is no parameter of the SDE, such as a context. "
+                "It gets no gradient unless it is in adjoint_params.",
+                stacklevel=5,
+            )
+
+
+class LampertiSRKSolver(LampertiSplittingSolver):
+    """`method="lamperti_srk"`: strong order 1.5, for a Brownian motion with its space-time Lévy area."""
+
+    levy_area_approximations = ("space-time", "davie", "foster")
+    _high_order = True
+
+
+def _finite(*tensors: Tensor) -> bool:
+    # The extremes are NaN if any entry is, and need no copy of a large output.
+    return bool(torch.stack([end for tensor in tensors for end in tensor.detach().aminmax()]).isfinite().all())

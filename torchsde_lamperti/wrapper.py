@@ -1,0 +1,53 @@
+"""A user's SDE together with its Lamperti transform."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._inspection.survey import survey
+from ._options import Options, check_y0, parse_domain
+from ._stepping.dynamics import TransformedSDE
+from ._torchsde import unwrap
+from .transforms import LampertiTransform
+
+__all__ = ["LampertiSDE"]
+
+
+class LampertiSDE(torch.nn.Module):
+    """`sde` with a `transform` attached. It has the parameters and methods of `sde`, and runs under any solver."""
+
+    def __init__(self, sde: Any, transform: LampertiTransform) -> None:
+        super().__init__()
+        if not isinstance(transform, LampertiTransform):
+            raise ValueError(f"transform must be an instance of LampertiTransform, not {transform!r}.")
+        self.sde, self.transform = sde, transform
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name == "sde" or name.startswith("__"):
+                raise
+            return getattr(self.sde, name)
+
+    @property
+    def domain(self) -> Any:
+        return self.transform.domain
+
+    def transformed_drift(self, t: float | Tensor, y: Tensor) -> Tensor:
+        """The drift of Y = Φ(X), the paper's H + μ. It inspects the model on each call, so it is not for loops."""
+        check_y0(y)
+        t = torch.as_tensor(t, dtype=y.dtype, device=y.device)
+        model = unwrap(self, None)
+        x = torch.clamp(self.transform.inverse(y), *parse_domain(self.domain, y))
+        found = survey(model, x, t, (float(t), float(t)), Options())
+        x = found.chart.hold(x)
+        slope = self.transform.slope(x)
+        drift = model.f(t, x) / slope
+        if not model.ito:
+            return drift
+        variance = TransformedSDE(model, found.chart).variance(model.g(t, x)) / slope.square()
+        return drift - variance / 2 * self.transform.slope_derivative(x)
