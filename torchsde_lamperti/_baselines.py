@@ -13,7 +13,7 @@ from ._options import check_ts, positive, time_dtype
 from ._running.grid import Grid
 from ._running.noise import brownian_interval, check_bm
 from ._stepping.ode import implicit
-from ._torchsde import BaseSDESolver
+from ._torchsde import BaseSDESolver, ForwardSDE
 
 
 class _Baseline(BaseSDESolver):
@@ -28,8 +28,8 @@ class _Baseline(BaseSDESolver):
             raise ValueError("This method is for Itô SDEs. Use lamperti_splitting for a Stratonovich one.")
         if adaptive or options:
             raise ValueError("This method takes fixed steps and no options. Drop `adaptive` and `options`.")
-        self.sde, self.bm, self.dt = sde, bm, positive("dt", dt)
-        self._steps = 1
+        self.sde, self.bm, self.dt = ForwardSDE(sde), bm, positive("dt", dt)
+        self._steps, self._has_f = 1, hasattr(sde, "f")
 
     def integrate(self, y0: Tensor, ts: Any, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[()]]:
         grid = Grid.through(check_ts(ts), self.dt)
@@ -74,7 +74,3 @@ class SemiImplicitEuler(_Baseline):
             return self.sde.f(t, y) if self._has_f else self.sde.f_and_g(t, y)[0]
 
         return implicit(drift, t, y + self.sde.prod(self.sde.f_and_g(t, y)[1], dw), h)
-
-    @property
-    def _has_f(self) -> bool:
-        return self.sde.f != self.sde.f_default

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._inspection.probing import restoring_buffers
-from ._options import check_y0, host
+from ._options import check_ts, check_y0, host
 from ._plan import Plan
 from ._stepping.layer import Layer
 from ._torchsde import SOLVERS, wrap
@@ -80,6 +80,7 @@ def explain(
     if solver_class is None or not issubclass(solver_class, LampertiSplittingSolver):
         raise ValueError(f'method must be "lamperti_splitting" or "lamperti_srk", not {method!r}.')
     check_y0(y0)
+    check_ts(ts)
     solver = solver_class(wrap(sde, names, logqp), bm, **arguments)
     plan = solver._prepare(torch.nn.functional.pad(y0, (0, int(logqp))), ts)
     survey = plan.survey

@@ -62,7 +62,7 @@ def check_y0(y0: Any) -> None:
             f"y0 has dtype {y0.dtype}. Integer, complex and half-precision states are not supported; "
             "pass y0.float() or y0.double()."
         )
-    if not bool(y0.isfinite().all()):
+    if not all_finite(y0):
         row, channel = (~y0.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"y0[{row}, {channel}] = {y0[row, channel]:g}. Start from finite values, not NaN or inf.")
 
@@ -114,6 +114,11 @@ def parse_domain(domain: Any, like: Tensor) -> tuple[Tensor, Tensor]:
             "reversed. Pass (lower, upper) with lower < upper."
         )
     return lower, upper
+
+
+def all_finite(tensor: Tensor) -> bool:
+    # The extremes are NaN if any entry is, and need no copy of a large tensor.
+    return all(math.isfinite(extreme.item()) for extreme in tensor.detach().aminmax())
 
 
 def host(tensor: Tensor) -> np.ndarray:

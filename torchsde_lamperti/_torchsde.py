@@ -22,7 +22,7 @@ try:
     from torchsde._core.base_solver import BaseSDESolver
     from torchsde.settings import METHODS, NOISE_TYPES, SDE_TYPES
 
-    _ForwardSDE, _RenameMethodsSDE, _SDELogqp = base_sde.ForwardSDE, base_sde.RenameMethodsSDE, base_sde.SDELogqp
+    ForwardSDE, _RenameMethodsSDE, _SDELogqp = base_sde.ForwardSDE, base_sde.RenameMethodsSDE, base_sde.SDELogqp
     _WRAPPED = [
         (sdeint, "check_contract"),
         (methods, "select"),
@@ -37,9 +37,10 @@ except (ImportError, AttributeError) as error:
         f"({error}). Install torchsde==0.2.6."
     ) from error
 
-__all__ = ["SOLVERS", "BaseSDESolver", "register", "unwrap", "wrap"]
+__all__ = ["SOLVERS", "BaseSDESolver", "ForwardSDE", "register", "unwrap", "wrap"]
 
 SOLVERS: dict[str, Any] = {}
+_TYPES = {"noise_type": NOISE_TYPES.all(), "sde_type": SDE_TYPES.all()}
 _NAMES = ("drift", "diffusion", "prior_drift", "drift_and_diffusion", "drift_and_diffusion_prod")
 
 
@@ -58,7 +59,7 @@ def register(solvers: dict[str, Any]) -> None:
 
 def wrap(sde: Any, names: dict[str, str] | None, logqp: bool) -> Any:
     """The model inside the wrappers that torchsde gives its own solvers."""
-    for attribute, allowed in (("noise_type", NOISE_TYPES), ("sde_type", SDE_TYPES)):
+    for attribute, allowed in _TYPES.items():
         if getattr(sde, attribute, None) not in allowed:
             raise ValueError(f"sde.{attribute} must be one of {allowed}, not {getattr(sde, attribute, None)!r}.")
     names = {key: value for key, value in (names or {}).items() if key in _NAMES}
@@ -76,7 +77,7 @@ def wrap(sde: Any, names: dict[str, str] | None, logqp: bool) -> Any:
 
 def unwrap(sde: Any, noise_size: int | None) -> Model:
     logqp, renamed = False, {}
-    while isinstance(sde, (_ForwardSDE, _SDELogqp, _RenameMethodsSDE)):
+    while isinstance(sde, (ForwardSDE, _SDELogqp, _RenameMethodsSDE)):
         logqp |= isinstance(sde, _SDELogqp)
         if isinstance(sde, _RenameMethodsSDE):
             for name in ("f", "g", "h", "f_and_g", "g_prod", "f_and_g_prod"):
@@ -102,12 +103,11 @@ def _check_contract(
         return original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
     # The original calls f before y0 is checked and builds a default bm without knowing dt, so our solvers do both.
     check_y0(y0)
+    check_ts(ts)
     sde = wrap(sde, names, logqp)
     if logqp:
         y0 = torch.cat([y0, y0.new_zeros(len(y0), 1)], dim=1)
-    # The solver reads ts again; a list stays one, so that it loses no precision here.
-    check_ts(ts)
-    return _ForwardSDE(sde), y0, ts, bm, method, options
+    return sde, y0, ts, bm, method, options
 
 
 def _select(original: Callable, method: Any, sde_type: str) -> Any:

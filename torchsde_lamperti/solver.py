@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._inspection.survey import Survey, survey
-from ._options import Options, check_ts, check_y0, host, positive, time_dtype
+from ._options import Options, all_finite, check_ts, check_y0, positive, time_dtype
 from ._plan import Plan, make_plan
 from ._progress import Progress
 from ._running.adaptive import adapt
@@ -98,11 +98,11 @@ class LampertiSplittingSolver(BaseSDESolver):
 
     def _prepare(self, y0: Tensor, ts: Any) -> Plan:
         check_y0(y0)
-        times = host(check_ts(ts))
-        t0 = torch.tensor(times[0], dtype=time_dtype(ts, y0), device=y0.device)
+        span = (float(ts[0]), float(ts[-1]))
+        t0 = y0.new_full((), span[0], dtype=time_dtype(ts, y0))
         x0 = y0[:, :-1] if self._model.logqp else y0
         with torch.autocast(y0.device.type, enabled=False):
-            found = survey(self._model, x0, t0, (times[0], times[-1]), self._options)
+            found = survey(self._model, x0, t0, span, self._options)
             self._plan = make_plan(found, self._options, self._high_order, self.adaptive)
         return self._plan
 
@@ -138,7 +138,7 @@ class LampertiSplittingSolver(BaseSDESolver):
                     else:
                         outputs, end = solve_with_checkpoints(loop, steps, start, origin, parameters, bar.update)
                 ys = torch.cat([y0[None], *outputs])
-                if _finite(ys, end):
+                if all_finite(ys) and all_finite(end):
                     return ys, (end[:, : found.inside.shape[1]],)
                 if not plan.hopeful:
                     raise ValueError(diagnose(loop, steps, state))
@@ -181,8 +181,3 @@ class LampertiSRKSolver(LampertiSplittingSolver):
 
     levy_area_approximations = ("space-time", "davie", "foster")
     _high_order = True
-
-
-def _finite(*tensors: Tensor) -> bool:
-    # The extremes are NaN if any entry is, and need no copy of a large output.
-    return bool(torch.stack([end for tensor in tensors for end in tensor.detach().aminmax()]).isfinite().all())

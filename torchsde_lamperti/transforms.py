@@ -213,9 +213,9 @@ def is_closed_form(transform: LampertiTransform) -> bool:
 
 def box_transform(lower: Tensor, upper: Tensor) -> BoxTransform:
     """The closed form that maps each channel of a box onto the real line."""
-    has_lower, has_upper = lower.isfinite(), upper.isfinite()
-    if bool((has_lower & has_upper).all()):
+    if math.isfinite((upper - lower).max().item()):
         return _FixedLogit(lower, upper)
+    has_lower, has_upper = lower.isfinite(), upper.isfinite()
     interval, rising, falling = has_lower & has_upper, has_lower & ~has_upper, ~has_lower & has_upper
     parts: list[tuple[Tensor, BoxTransform]] = [
         (interval, _FixedLogit(torch.where(interval, lower, 0.0), torch.where(interval, upper, 1.0))),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._options import host
 from .probing import Probe, magnitude
-from .zeros import nearest_zeros
+from .zeros import nearest_zeros, quadratic_zeros
 
 ASK = 'Pass options={"domain": (lower, upper)}.'
 
@@ -122,4 +122,8 @@ def _search(
             values = np.copysign(magnitude(values, diagonal), values.sum(axis=-1))
         return np.where(noisy, values, 1.0)
 
-    return nearest_zeros(signed_size, anchor, np.float32 if dtype == torch.float32 else np.float64)
+    precision = np.float32 if dtype == torch.float32 else np.float64
+    zeros = None
+    if g.facts.degree == 2 and not g.facts.mixed:
+        zeros = quadratic_zeros(signed_size, anchor, precision)
+    return nearest_zeros(signed_size, anchor, precision) if zeros is None else zeros

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,22 +11,25 @@ from ..transforms import LampertiTransform, is_closed_form
 from .probing import Probe
 
 
-def is_additive(g: Probe, chart: Chart, time: float, x: Tensor, other: Tensor, diagonal: bool, moves: bool) -> bool:
+def is_additive(
+    g: Probe, chart: Chart, finite: np.ndarray, time: float, x: Tensor, other: Tensor, diagonal: bool, moves: bool
+) -> bool:
     """Whether g is *proved* to be a multiple of the chart's slope J, in its gradient as well as its value."""
     facts = g.facts
     if facts.degree > 2 or not is_closed_form(chart.transform):
         return False
     trains = facts.trainable and torch.is_grad_enabled()
-    ends = chart.lower.isfinite().int() + chart.upper.isfinite().int()
-    if not facts.mixed and facts.degree <= int(ends.min()):
+    ends = finite.sum(axis=0)
+    if not facts.mixed and facts.degree <= ends.min():
         # A polynomial with as many zeros as its degree is fixed up to a factor, whatever its parameters are.
         # That needs the zeros to stay put in time, and a non-zero factor for a gradient to find them.
-        stays = not facts.timed or not bool(ends.any()) or (g.on_bounds.settled and not moves)
+        stays = not facts.timed or not ends.any() or (g.on_bounds.settled and not moves)
         return stays and not (trains and facts.degree and not bool(g.at(time, x).all()))
     if facts.timed or trains:
         return False
     # Two polynomials that agree at arbitrary points are equal. A far point shows a small leading coefficient.
-    far = torch.where(ends == 2, other, x + 1e12 * torch.where(chart.upper.isfinite(), -other.abs(), other.abs()))
+    outward = torch.where(chart.upper.isfinite(), -other.abs(), other.abs())
+    far = torch.where((chart.upper - chart.lower).isfinite(), other, x + 1e12 * outward)
     first, *rest = (_sigma(chart.transform, g, time, point, diagonal) for point in (x, other, far))
     return all(_agree(first, sigma, 256 * torch.finfo(x.dtype).eps) for sigma in rest)
 

@@ -41,7 +41,7 @@ class Probe:
                 self._follows(time, before, group, x, other) for group in groups
             )
 
-    def trace_bounds(self, states: list[Tensor]) -> None:
+    def trace_bounds(self, states: Iterable[Tensor]) -> None:
         """Sharpen `on_bounds`, the facts about the values at these states on the boundary."""
         if self.on_bounds.settled and not (self.on_bounds.trainable and torch.is_grad_enabled()):
             return
@@ -71,11 +71,10 @@ class Probe:
 
     def _evaluate(self, time: float, states: np.ndarray) -> np.ndarray:
         batch, channels = self._x.shape
-        flat = states.reshape(-1, channels)
-        padded = np.empty((-(-len(flat) // batch) * batch, channels))
-        padded[: len(flat)], padded[len(flat) :] = flat, flat[-1]
-        calls = torch.as_tensor(padded.reshape(-1, batch, channels), dtype=self._x.dtype, device=self._x.device)
-        values = host(torch.cat([self.at(time, x) for x in calls])[: len(flat)])
+        flat = torch.as_tensor(states.reshape(-1, channels), dtype=self._x.dtype, device=self._x.device)
+        padded = torch.cat([flat, flat[-1:].expand(-flat.shape[0] % batch, -1)])
+        results = [self.at(time, padded[first : first + batch]) for first in range(0, flat.shape[0], batch)]
+        values = host((results[0] if len(results) == 1 else torch.cat(results))[: flat.shape[0]])
         return values.reshape(states.shape + values.shape[2:])
 
     def _follows(self, time: float, before: Tensor, moved: Tensor, x: Tensor, other: Tensor) -> bool:
@@ -91,10 +90,10 @@ def magnitude(g: np.ndarray, diagonal: bool) -> np.ndarray:
 
 def scatter(like: Tensor, seed: int) -> Tensor:
     """Fixed, irregular numbers in (0, 1) from a Weyl sequence; the random generators are not ours to use."""
-    period = 1021
-    values = (0.37 + (np.arange(period) + 1.0) * 0.6180339887498949 * (seed + 1)) % 1
-    tiled = np.tile(0.05 + 0.9 * values, like.numel() // period + 1)[: like.numel()]
-    return torch.as_tensor(tiled.reshape(like.shape), dtype=like.dtype, device=like.device)
+    period = min(like.numel(), 1021)
+    values = 0.05 + 0.9 * ((0.37 + np.arange(1, period + 1) * 0.6180339887498949 * (seed + 1)) % 1)
+    tile = torch.as_tensor(values, dtype=like.dtype, device=like.device)
+    return tile.expand(-(-like.numel() // period), -1).flatten()[: like.numel()].view(like.shape)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._model import Model
-from .._options import Options, host, parse_domain
+from .._options import Options, all_finite, host, parse_domain
 from .._stepping.chart import Chart
 from ..transforms import LampertiTransform, box_transform, is_closed_form
 from .boundaries import INWARD, Boundaries, classify
@@ -61,15 +61,15 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
 
         ends = (lower.detach(), upper.detach())
         inside, other = (_interior(*ends, y0, scatter(y0, seed)) for seed in (0, 1))
-        edges = [torch.where(end.isfinite(), end, inside) for end in ends]
         for probe in probes:
             probe.sample_coupling(times, (inside, other))
-            probe.trace_bounds(edges)
+            probe.trace_bounds(torch.where(end.isfinite(), end, inside) for end in ends)
         rows = slice(1 if f.shared and g.shared and len(lower) == 1 else None)
-        samples = [(times[0], host(torch.where((y0 == lower) | (y0 == upper), inside, y0)[rows]))]
+        limits, first = host(torch.stack(ends)), host(y0[rows])
+        samples = [(times[0], np.where((first == limits).any(axis=0), host(inside[rows]), first))]
         if not (f.facts.settled and g.facts.settled):
             samples.append((times[1], host(other[rows])))
-        boundaries = classify(f, g, host(torch.stack(ends)), samples, y0.dtype, model.ito, model.diagonal)
+        boundaries = classify(f, g, limits, samples, y0.dtype, model.ito, model.diagonal)
 
         if transform is not None:
             check_fit(transform, g, times[0], inside, other, model.diagonal)
@@ -82,7 +82,7 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
         held, floor = torch.as_tensor(np.stack([boundaries.held, boundaries.floor]), dtype=y0.dtype, device=y0.device)
         chart = Chart(transform, lower, upper, held, floor, inside)
 
-        additive = is_additive(g, chart, times[0], inside, other, model.diagonal, moves)
+        additive = is_additive(g, chart, boundaries.finite, times[0], inside, other, model.diagonal, moves)
         noise_scale = None
         if additive and not g.facts.timed:
             centre = _interior(lower, upper, y0, torch.full_like(y0, 0.5))
@@ -133,9 +133,9 @@ def _check_coefficients(model: Model, f: Probe, g: Probe, y0: Tensor) -> int:
 
 def _interior(lower: Tensor, upper: Tensor, y0: Tensor, share: Tensor) -> Tensor:
     """A point of the domain for each `share` in (0, 1), with 0.5 in the middle of an interval."""
+    if all_finite(width := upper - lower):
+        return torch.addcmul(lower, width, share)
     has_lower, has_upper = lower.isfinite(), upper.isfinite()
-    if bool((has_lower & has_upper).all()):
-        return lower + (upper - lower) * share
     low, high = torch.where(has_lower, lower, 0.0), torch.where(has_upper, upper, 0.0)
     reach = 2 * share * (low + high).detach().abs().clamp(min=1)
     one_sided = torch.where(has_lower, low + reach, torch.where(has_upper, high - reach, y0 + (share - 0.5)))

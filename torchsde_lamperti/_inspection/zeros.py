@@ -56,6 +56,15 @@ def nearest_zeros(function: Function, anchor: np.ndarray, dtype: type) -> np.nda
     return zeros * _DIRECTIONS + 0.0
 
 
+def quadratic_zeros(function: Function, anchor: np.ndarray, dtype: type) -> np.ndarray | None:
+    """As `nearest_zeros`, in two calls, for a known quadratic whose two zeros are short decimals. Else None."""
+    at = function(_LANDMARKS[:, None, None] + 0 * anchor)
+    a, b, c = (at[0] + at[2]) / 2 - at[1], (at[2] - at[0]) / 2, at[1]
+    zeros = _round(np.round((-b - _DIRECTIONS * np.sqrt(b * b - 4 * a * c)) / (2 * a), 3), dtype) + 0.0
+    # A quadratic has no third zero, so two that check out exactly need no search.
+    return zeros if ((zeros[0] < anchor) & (anchor < zeros[1])).all() and not function(zeros).any() else None
+
+
 def _march(look: Callable, start: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray]:
     scale = np.maximum(np.abs(start), 1)
     landmarks = _LANDMARKS[:, None, None, None]

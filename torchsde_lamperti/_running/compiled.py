@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import threading
-import types
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -16,75 +13,71 @@ from .._plan import Plan
 from .._stepping.dynamics import Step
 from .._stepping.stepper import Stepper
 from .._threefry import normal_pairs
+from .kernel import Kernel
 from .loop import Loop
 from .noise import Increments, Noise
 
-# Compiled functions by everything that would make torch compile again; None marks one that failed.
-_KERNELS: dict[Hashable, Callable | None] = {}
-_NAMES = itertools.count()
-_LOCK = threading.Lock()
-# Tensor operations to a kernel. Compile time grows with it, and the overhead of a call shrinks.
+# By everything that would make torch compile again. None marks a model that failed to compile.
+_KERNELS: dict[Hashable, Kernel | None] = {}
+# Tensor operations to a kernel. Compile time grows with it, and the overhead of the calls shrinks.
 _BUDGET = 512
+# Inductor's compile time is exponential in the length of an expression that reuses its terms, as Threefry does.
+# Below about 32 operations, the four rounds between two key injections, the pieces no longer fuse into one loop.
+_NOISE_SETTINGS = {"realize_opcount_threshold": 35}
 
 
 class CompiledLoop(Loop):
-    block_size = 2**19
+    block_size = 2**20
 
     def __init__(self, plan: Plan, noise: Noise, time_dtype: torch.dtype, state: Tensor, adaptive: bool) -> None:
         super().__init__(plan.stepper, noise, time_dtype)
-        survey = plan.survey
-        self._trains = state.requires_grad or survey.f.facts.trainable or survey.g.facts.trainable
-        budget = _BUDGET // (3 if self._trains and torch.is_grad_enabled() else 1)
-        self.chunk = 1 if adaptive else min(1 << max(budget // plan.cost, 1).bit_length() - 1, _most(state))
+        f, g = plan.survey.f, plan.survey.g
+        self._trains = state.requires_grad or f.facts.trainable or g.facts.trainable
+        affordable = max(_BUDGET // (plan.cost * (3 if self._trains and torch.is_grad_enabled() else 1)), 1)
+        # Long chunks only pay while the overhead of a call matters, and their states should fit in the cache.
+        useful = 1 if adaptive else 32 if state.numel() < 2**13 else 8
+        self.chunk = min(2 ** (affordable.bit_length() - 1), useful)
         self._key = (
-            type(survey.model.sde),
-            survey.f.trace.operations,
-            survey.g.trace.operations,
-            plan.description,
-            plan.cost,
-            self.chunk,
+            (type(plan.survey.model.sde), f.trace.operations, g.trace.operations),
+            (plan.description, plan.cost, self.chunk),
             (state.shape, state.dtype, state.device, time_dtype),
         )
+        # A cheap step is one long chain of dependent instructions. In a loop of its own, rather than chained to the
+        # next step, it lets a CPU overlap neighbouring paths.
+        self._settings = {"max_fusion_size": 2} if state.device.type == "cpu" and plan.cost < 64 else {}
+        self._bound: dict[Hashable, Callable[..., Tensor]] = {}
         self._normals = self._compiled_normals
 
     def _run(
         self, state: Tensor, t: Tensor, h: Tensor, dw: Increments, area: Increments | None, keep: set[int]
     ) -> tuple[list[Tensor], Tensor]:
-        kernel = _kernel(self._key, _steps)
-        if kernel is None:
+        if self._failed:
             return super()._run(state, t, h, dw, area, keep)
         try:
-            return self._run_kernel(kernel, state, t, h, dw, area, keep)
+            return self._run_chunks(state, t, h, dw, area, keep)
         except Exception as error:
             # If the model itself is at fault, this raises its own error.
             result = super()._run(state, t, h, dw, area, keep)
             self._give_up(error)
             return result
 
-    def _run_kernel(
-        self,
-        kernel: Callable,
-        state: Tensor,
-        t: Tensor,
-        h: Tensor,
-        dw: Increments,
-        area: Increments | None,
-        keep: set[int],
+    def _run_chunks(
+        self, state: Tensor, t: Tensor, h: Tensor, dw: Increments, area: Increments | None, keep: set[int]
     ) -> tuple[list[Tensor], Tensor]:
-        # The first call must look like the later ones, or it would be compiled apart.
+        # The first call must look like the later ones, in its strides and its need for a gradient.
         state = state.reshape(-1).view(state.shape)
-        if self._trains and torch.is_grad_enabled() and not state.requires_grad:
+        trains = self._trains and torch.is_grad_enabled()
+        if trains and not state.requires_grad:
             state = state.detach().requires_grad_()
         columns = [self._chunks(values) for values in (t, h, dw)]
         areas = [None] * len(columns[0]) if area is None else self._chunks(area)
-        kept = []
-        # A backward pass that reuses its buffers cannot run twice, which the adjoint and retain_graph need.
-        with torch._functorch.config.patch(donated_buffer=False):  # type: ignore[attr-defined]
-            for first, chunk in zip(range(0, len(t), self.chunk), zip(*columns, areas, strict=True), strict=True):
-                states = kernel(self.stepper, state, *chunk)
-                count = min(self.chunk, len(t) - first)
-                kept += [states[index] for index in range(count) if first + index in keep]
-                state = states[count - 1]
+        kept, wanted, steps = [], sorted(keep, reverse=True), len(t)
+        for first, chunk in zip(range(0, steps, self.chunk), zip(*columns, areas, strict=True), strict=True):
+            variant = (torch.is_grad_enabled(), state.requires_grad)
+            states = self._call(self._key, variant, _steps, self.stepper, state, *chunk)
+            while wanted and wanted[-1] < first + self.chunk:
+                kept.append(states[wanted.pop() - first])
+            state = states[min(self.chunk, steps - first) - 1]
         return kept, state
 
     def _chunks(self, values: Increments) -> tuple[Tensor, ...]:
@@ -95,29 +88,36 @@ class CompiledLoop(Loop):
         return values.reshape(-1).view(-1, self.chunk, *values.shape[1:]).unbind()
 
     def _compiled_normals(self, *arguments: Tensor) -> Tensor:
-        key0, _, _, columns, scale = arguments
-        # torch specialises on sizes of 0 and 1, and so little work is not worth a kernel.
-        if _KERNELS.get(self._key, _steps) is not None and len(key0) > 1 and len(columns) > 1:
-            kernel = _kernel((scale.dtype, scale.device), normal_pairs)
+        rows, _, _, columns, scale = arguments
+        # torch would specialise on a size of 1, and so little work is not worth a kernel.
+        if not self._failed and len(rows) > 1 and len(columns) > 1:
+            if len(rows) not in self._bound:
+                for tensor in arguments:
+                    torch._dynamo.mark_dynamic(tensor, 0)
             try:
-                if kernel is not None:
-                    with torch.no_grad():
-                        for tensor in arguments:
-                            torch._dynamo.mark_dynamic(tensor, 0)
-                        return kernel(*arguments)
+                with torch.no_grad():
+                    return self._call((scale.dtype, scale.device), len(rows), normal_pairs, *arguments)
             except Exception as error:
                 self._give_up(error)
         return normal_pairs(*arguments)
+
+    def _call(self, key: Hashable, variant: Hashable, function: Callable, *arguments: Any) -> Tensor:
+        """Run the kernel `key`. Within a solve, calls of one `variant` differ only in the values of their tensors."""
+        if variant in self._bound:
+            return self._bound[variant](*arguments)
+        kernel = _KERNELS.get(key) or Kernel(function, self._settings if function is _steps else _NOISE_SETTINGS)
+        _KERNELS[key] = kernel
+        result, self._bound[variant] = kernel.bind(*arguments)
+        return result
+
+    @property
+    def _failed(self) -> bool:
+        return _KERNELS.get(self._key, True) is None
 
     def _give_up(self, error: Exception) -> None:
         _KERNELS[self._key] = None
         reason = " ".join(str(error).strip().splitlines()[:2])
         warnings.warn(f"torch.compile failed, so this model runs eagerly ({reason})", RuntimeWarning, stacklevel=2)
-
-
-def _most(state: Tensor) -> int:
-    """Fused steps form one dependency chain, which only pays while a call's overhead matters."""
-    return 32 if state.numel() < 2**13 else 4
 
 
 def _steps(stepper: Stepper, state: Tensor, t: Tensor, h: Tensor, dw: Tensor, area: Tensor | None) -> Tensor:
@@ -126,13 +126,3 @@ def _steps(stepper: Stepper, state: Tensor, t: Tensor, h: Tensor, dw: Tensor, ar
         state = stepper(Step(t[index], h[index], dw[index], None if area is None else area[index]), state)
         states.append(state)
     return torch.stack(states)
-
-
-def _kernel(key: Hashable, function: Any) -> Callable | None:
-    with _LOCK:
-        if key not in _KERNELS:
-            # torch counts recompilations per code object and stops at a few, so each model gets its own copy.
-            name = f"{function.__name__}_{next(_NAMES)}"
-            copy = types.FunctionType(function.__code__.replace(co_name=name), function.__globals__, name)
-            _KERNELS[key] = torch.compile(copy, fullgraph=True)
-        return _KERNELS[key]

@@ -47,7 +47,9 @@ class Loop:
 
     def advance(self, first: int, times: np.ndarray, state: Tensor, keep: Sequence[int]) -> tuple[list[Tensor], Tensor]:
         """Step through `times`. Returns the states after the steps in `keep`, and the last one."""
-        return self._run(state, *self.inputs(first, times, state), set(keep))
+        # Releasing the last block only once the next exists stops malloc from returning its pages in between.
+        inputs = self._inputs = self.inputs(first, times, state)
+        return self._run(state, *inputs, set(keep))
 
     def inputs(
         self, first: int, times: np.ndarray, like: Tensor

@@ -91,7 +91,7 @@ class Chart:
             first = torch.maximum(torch.nextafter(self.lower, self.upper), self.lower + tiny)
             last = torch.minimum(torch.nextafter(self.upper, self.lower), self.upper - tiny)
             bound = torch.where(y * self._sign < 0, self.lower, self.upper)
-            rounded = torch.where(self.on_bound(y) & bound.isfinite(), bound, torch.clamp(x, first, last))
+            rounded = torch.where(self.on_bound(y) & (bound.abs() < torch.inf), bound, torch.clamp(x, first, last))
         # Rounding leaves the gradient alone, and an overflow becomes NaN instead of the largest float.
         return rounded + (x - x.detach())
 

@@ -1,0 +1,65 @@
+"""What the benchmarks share: the model, a timer and a table."""
+
+import platform
+import statistics
+import time
+
+import torch
+import torchsde
+
+import torchsde_lamperti  # noqa: F401
+
+NOISE = 4.0
+SIZES = ((256, 1024), (65536, 256))
+
+
+class SIS(torch.nn.Module):
+    """As a user would write it: the solver is told nothing about it."""
+
+    noise_type, sde_type = "diagonal", "ito"
+
+    def f(self, t, x):
+        return x * (1 - x)
+
+    def g(self, t, x):
+        return NOISE * x * (1 - x)
+
+
+def job(method, paths, steps, sde=None, start=0.5, dtype=torch.float32, make_bm=None, **options):
+    """A callable that makes one whole call of sdeint."""
+    sde, y0, ts = sde or SIS(), torch.full((paths, 1), start, dtype=dtype), torch.tensor([0.0, 1.0], dtype=dtype)
+
+    def solve():
+        bm = make_bm() if make_bm else None
+        return torchsde.sdeint(sde, y0, ts, bm=bm, method=method, dt=1 / steps, options=options)
+
+    return solve
+
+
+def race(jobs, rounds=7, burst=0.25):
+    """Each job's median time, and the time of its first call. The jobs take turns, so that all see the same machine."""
+    first = {name: _seconds(run) for name, run in jobs.items()}
+    samples = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, run in jobs.items():
+            times = [_seconds(run)]
+            while sum(times) < burst:
+                times.append(_seconds(run))
+            samples[name].append(statistics.median(times))
+    return {name: statistics.median(times) for name, times in samples.items()}, first
+
+
+def table(header, rows):
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def machine():
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {platform.machine()}")
+
+
+def _seconds(run):
+    started = time.perf_counter()
+    run()
+    return time.perf_counter() - started
