@@ -28,16 +28,16 @@ def threefry(key: tuple[Tensor, Tensor], counter: tuple[Tensor, Tensor]) -> tupl
     return a, b
 
 
-def normal_pairs(key0: Tensor, key1: Tensor, rows: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
-    """Normal numbers of shape (rows, 2, columns) and the dtype of `scale`, by Box–Muller on the counter (row, column).
+def normal_pairs(key0: Tensor, key1: Tensor, rows: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
+    """Normal numbers of shape (2·rows, columns), each pair by Box–Muller from the counter (row, column).
 
-    The keys have one entry per row, and `scale` holds the standard deviations, of shape (rows, 2).
+    The keys and the standard deviation `scale`, which also sets the dtype, have one entry per row.
     """
     a, b = threefry((key0[:, None], key1[:, None]), (rows[:, None], columns))
     uniform = ((a & 0x7FFFFFFF).to(scale.dtype) + 0.5) * 2.0**-31
-    radius = (-2 * uniform.log()).sqrt()
+    radius = (-2 * uniform.log()).sqrt() * scale[:, None]
     cos, sin = _cos_sin(b.to(scale.dtype) * (math.pi * 2.0**-31))
-    return torch.stack([radius * cos * scale[:, :1], radius * sin * scale[:, 1:]], dim=1)
+    return torch.stack([radius * cos, radius * sin], dim=1).flatten(0, 1)
 
 
 def _cos_sin(angle: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,18 +94,27 @@ class GridBrownian(torchsde.BaseBrownian):
         assert area is not None
         return w.view(self._shape), ((w / 2 + area) * ((stop - start) * self.dt)).view(self._shape)
 
-    def _increments(self, times: np.ndarray, with_area: bool, normals: Normals = normal_pairs) -> Piece:
-        """The pieces between consecutive `times`, stacked."""
+    def _increments(self, times: np.ndarray, size: int, with_area: bool, normals: Normals) -> Iterator[Piece]:
+        """The pieces between consecutive `times`, stacked `size` at a time, flat in the other dimensions."""
         positions = self._positions(times)
-        steps, cells = len(times) - 1, int(positions[1] - positions[0])
-        even = positions[0] % 1 == 0 and (np.diff(positions) == cells).all()
-        if even and (cells == 1 or 1 < cells * steps <= 4 * self._block):
-            w, area = self._merged_cells(int(positions[0]), steps, cells, with_area, normals)
-        else:
-            pairs = zip(positions[:-1], positions[1:], strict=True)
-            ws, areas = zip(*(self._interval(a, b, with_area, normals) for a, b in pairs), strict=True)
-            w, area = torch.stack(ws), torch.stack(areas) if with_area else None
-        return w.view(steps, *self._shape), None if area is None else area.view(steps, *self._shape)
+        steps, first, cells = len(times) - 1, int(positions[0]), int(positions[1] - positions[0])
+        regular = first == positions[0] and (np.diff(positions) == cells).all()
+        if regular and cells == 1 and first % 2 == size % 2 == 0:
+            # The usual case is prepared at once: between two large kernels, even small Python calls are slow.
+            streams = (_INCREMENTS, _AREAS)[: 1 + with_area]
+            draws = [zip(*(part.split(size // 2) for part in self._counters(s, first, steps)), strict=True) for s in streams]
+            for at, counters in zip(range(0, steps, size), zip(*draws, strict=True), strict=True):
+                w, *area = (self._draw(counter, normals)[: steps - at] for counter in counters)
+                yield w, area[0] if area else None
+            return
+        for at in range(0, steps, size):
+            count = min(size, steps - at)
+            if regular and (cells == 1 or 1 < cells * count <= 4 * self._block):
+                yield self._merged_cells(first + at * cells, count, cells, with_area, normals)
+            else:
+                pieces = (self._interval(*positions[i : i + 2], with_area, normals) for i in range(at, at + count))
+                ws, areas = zip(*pieces, strict=True)
+                yield torch.stack(ws), torch.stack(areas) if with_area else None
 
     def _positions(self, times: np.ndarray) -> np.ndarray:
         """Times in cells from t0. One that float32 rounding has moved off the grid is put back."""
@@ -162,8 +171,7 @@ class GridBrownian(torchsde.BaseBrownian):
     def _part_of_cell(self, cell: int, start: float, stop: float) -> Piece:
         nodes, weights = bridge_weights(start, stop)
         whole = [self._cells(stream, cell, 1, normal_pairs) for stream in (_INCREMENTS, _AREAS)]
-        scale = np.full((len(nodes), 2), math.sqrt(self.dt))
-        inner = self._draw(_AREAS + nodes, np.full(len(nodes), cell), scale, normal_pairs)
+        inner = self._draw(self._arguments(_AREAS + nodes, np.full(len(nodes), cell), self.dt), normal_pairs)
         mixing = torch.as_tensor(weights, dtype=self._dtype, device=self.device)
         numbers = torch.cat([*whole, inner])
         # Not a matrix product, whose precision depends on autocast and on the size of the batch.
@@ -171,14 +179,18 @@ class GridBrownian(torchsde.BaseBrownian):
         return w, area
 
     def _cells(self, stream: int, first: int, count: int, normals: Normals) -> Tensor:
-        rows = np.arange(first // 2, (first + count + 1) // 2)  # a counter yields two cells
-        scale = np.full((len(rows), 2), math.sqrt(self.dt if stream == _INCREMENTS else self.dt / 12))
-        return self._draw(np.full(len(rows), stream), rows, scale, normals)[first % 2 :][:count]
+        return self._draw(self._counters(stream, first, count), normals)[first % 2 :][:count]
 
-    def _draw(self, streams: np.ndarray, rows: np.ndarray, scale: np.ndarray, normals: Normals) -> Tensor:
-        words = (_words(array, self.device) for array in (0 * rows + self._key[0], streams ^ self._key[1], rows))
-        deviations = torch.as_tensor(scale, dtype=self._dtype, device=self.device)
-        return normals(*words, self._columns, deviations).view(2 * len(rows), len(self._columns))
+    def _counters(self, stream: int, first: int, count: int) -> tuple[Tensor, ...]:
+        rows = np.arange(first // 2, (first + count + 1) // 2)  # a counter yields two cells
+        return self._arguments(np.full(len(rows), stream), rows, self.dt if stream == _INCREMENTS else self.dt / 12)
+
+    def _arguments(self, streams: np.ndarray, rows: np.ndarray, variance: float) -> tuple[Tensor, ...]:
+        words = [_words(array, self.device) for array in (0 * rows + self._key[0], streams ^ self._key[1], rows)]
+        return *words, torch.full((len(rows),), math.sqrt(variance), dtype=self._dtype, device=self.device)
+
+    def _draw(self, arguments: tuple[Tensor, ...], normals: Normals) -> Tensor:
+        return normals(*arguments, self._columns)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -84,8 +84,13 @@ def _ambiguous(channel: int, zero: float) -> str:
 
 def _anchor(f: Probe, g: Probe, y0: Tensor, time: float, diagonal: bool) -> tuple[np.ndarray, np.ndarray]:
     """A point to search from, and whether there is noise at it. A start on a zero of g moves as its drift would."""
-    x = host(y0)
-    size = magnitude(host(g.at(time, y0.detach())), diagonal)
+    start = g.trace.value if time == g.traced_at else g.at(time, y0.detach())
+    if g.shared and diagonal:
+        # Start from the noisiest row, which is the furthest from any zero. A NaN counts as the largest.
+        largest, best = start.abs().max(dim=0, keepdim=True)
+        if (host(largest) > 0).all():
+            return host(y0.gather(0, best)), np.ones(best.shape, dtype=bool)
+    x, size = host(y0), magnitude(host(start), diagonal)
     if np.isnan(size).any():
         row, channel = np.argwhere(np.isnan(size))[0]
         raise ValueError(
@@ -93,9 +98,8 @@ def _anchor(f: Probe, g: Probe, y0: Tensor, time: float, diagonal: bool) -> tupl
             "Start inside the domain on which g is defined."
         )
     quiet = size == 0
-    if g.shared and not quiet.all(axis=0).any():
-        # Start from the noisiest row: it is the furthest from any zero.
-        return np.take_along_axis(x, size.argmax(axis=0)[None], axis=0), np.ones((1, x.shape[1]), dtype=bool)
+    if g.shared:
+        quiet &= quiet.all(axis=0)
     if quiet.any():
         push = np.sign(np.nan_to_num(host(f.at(time, y0.detach()))))
         push = np.where(push == 0, np.where(x > 0, -1, 1), push)

@@ -20,7 +20,7 @@ class Probe:
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> None:
         self.function, self._t, self._x = function, t, x
         self.trace = trace(function, t, x)
-        self.facts = self.trace.facts
+        self.facts, self.traced_at = self.trace.facts, float(t)
         self.couples_paths = self.couples_channels = False
         self.on_bounds = self.facts
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,8 +28,6 @@ _NOISE_SETTINGS = {"realize_opcount_threshold": 35}
 
 
 class CompiledLoop(Loop):
-    block_size = 2**20
-
     def __init__(self, plan: Plan, noise: Noise, time_dtype: torch.dtype, state: Tensor, adaptive: bool) -> None:
         super().__init__(plan.stepper, noise, time_dtype)
         f, g = plan.survey.f, plan.survey.g
@@ -46,60 +45,60 @@ class CompiledLoop(Loop):
         # next step, it lets a CPU overlap neighbouring paths.
         self._settings = {"max_fusion_size": 2} if state.device.type == "cpu" and plan.cost < 64 else {}
         self._bound: dict[Hashable, Callable[..., Tensor]] = {}
-        self._normals = self._compiled_normals
 
-    def _run(
-        self, state: Tensor, t: Tensor, h: Tensor, dw: Increments, area: Increments | None, keep: set[int]
-    ) -> tuple[list[Tensor], Tensor]:
-        if self._failed:
-            return super()._run(state, t, h, dw, area, keep)
+    def advance(self, first: int, times: np.ndarray, state: Tensor, keep: Sequence[int]) -> tuple[list[Tensor], Tensor]:
+        if _KERNELS.get(self._key, True) is None:
+            return super().advance(first, times, state, keep)
         try:
-            return self._run_chunks(state, t, h, dw, area, keep)
+            return self._advance_in_chunks(first, times, state, keep)
         except Exception as error:
             # If the model itself is at fault, this raises its own error.
-            result = super()._run(state, t, h, dw, area, keep)
-            self._give_up(error)
+            result = super().advance(first, times, state, keep)
+            _KERNELS[self._key] = None
+            reason = " ".join(str(error).strip().splitlines()[:2])
+            warnings.warn(f"torch.compile failed, so this model runs eagerly ({reason})", RuntimeWarning, stacklevel=2)
             return result
 
-    def _run_chunks(
-        self, state: Tensor, t: Tensor, h: Tensor, dw: Increments, area: Increments | None, keep: set[int]
+    def _advance_in_chunks(
+        self, first: int, times: np.ndarray, state: Tensor, keep: Sequence[int]
     ) -> tuple[list[Tensor], Tensor]:
         # The first call must look like the later ones, in its strides and its need for a gradient.
         state = state.reshape(-1).view(state.shape)
-        trains = self._trains and torch.is_grad_enabled()
-        if trains and not state.requires_grad:
+        if self._trains and torch.is_grad_enabled() and not state.requires_grad:
             state = state.detach().requires_grad_()
-        columns = [self._chunks(values) for values in (t, h, dw)]
-        areas = [None] * len(columns[0]) if area is None else self._chunks(area)
-        kept, wanted, steps = [], sorted(keep, reverse=True), len(t)
-        for first, chunk in zip(range(0, steps, self.chunk), zip(*columns, areas, strict=True), strict=True):
-            variant = (torch.is_grad_enabled(), state.requires_grad)
-            states = self._call(self._key, variant, _steps, self.stepper, state, *chunk)
-            while wanted and wanted[-1] < first + self.chunk:
-                kept.append(states[wanted.pop() - first])
-            state = states[min(self.chunk, steps - first) - 1]
+        ts, hs = (self._chunks(values) for values in self._clock(times, state))
+        kept, wanted, index, steps = [], list(reversed(keep)), 0, len(times) - 1
+        for dws, areas in self._noise.draw(first, times, self.draw_size(state), self._normals):
+            chunks = self._chunks(dws)
+            for dw, area in zip(chunks, [None] * len(chunks) if areas is None else self._chunks(areas), strict=True):
+                variant = ("steps", torch.is_grad_enabled(), state.requires_grad)
+                states = self._call(self._key, variant, _steps, self.stepper, state, ts[index], hs[index], dw, area)
+                done, index = index * self.chunk, index + 1
+                while wanted and wanted[-1] < done + self.chunk:
+                    kept.append(states[wanted.pop() - done])
+                state = states[min(self.chunk, steps - done) - 1]
         return kept, state
 
     def _chunks(self, values: Increments) -> tuple[Tensor, ...]:
         """Split into chunks. The last is filled up with repeats of the last step, whose results go unused."""
-        values = values if isinstance(values, Tensor) else torch.stack(list(values))
-        if spare := -len(values) % self.chunk:
+        values = values.contiguous() if isinstance(values, Tensor) else torch.stack(list(values))
+        if spare := -values.shape[0] % self.chunk:
             values = torch.cat([values, values[-1:].expand(spare, *values.shape[1:])])
-        return values.reshape(-1).view(-1, self.chunk, *values.shape[1:]).unbind()
+        return values.view(-1).view(-1, self.chunk, *values.shape[1:]).unbind()
 
-    def _compiled_normals(self, *arguments: Tensor) -> Tensor:
-        rows, _, _, columns, scale = arguments
-        # torch would specialise on a size of 1, and so little work is not worth a kernel.
-        if not self._failed and len(rows) > 1 and len(columns) > 1:
-            if len(rows) not in self._bound:
-                for tensor in arguments:
-                    torch._dynamo.mark_dynamic(tensor, 0)
-            try:
-                with torch.no_grad():
-                    return self._call((scale.dtype, scale.device), len(rows), normal_pairs, *arguments)
-            except Exception as error:
-                self._give_up(error)
-        return normal_pairs(*arguments)
+    def _normals(self, *arguments: Tensor) -> Tensor:
+        *_, scale, columns = arguments
+        rows = scale.shape[0]
+        if (rows, columns.shape[0]) not in self._bound:
+            # torch would compile anew for a size of 1, so that is made 2.
+            if rows == 1:
+                return self._normals(*(tensor.repeat(2) for tensor in arguments[:-1]), columns)[:2]
+            if len(columns) == 1:
+                return self._normals(*arguments[:-1], columns.repeat(2))[:, :1].contiguous()
+            for tensor in arguments:
+                torch._dynamo.mark_dynamic(tensor, 0)
+        with torch.no_grad():
+            return self._call((scale.dtype, scale.device), (rows, columns.shape[0]), normal_pairs, *arguments)
 
     def _call(self, key: Hashable, variant: Hashable, function: Callable, *arguments: Any) -> Tensor:
         """Run the kernel `key`. Within a solve, calls of one `variant` differ only in the values of their tensors."""
@@ -109,15 +108,6 @@ class CompiledLoop(Loop):
         _KERNELS[key] = kernel
         result, self._bound[variant] = kernel.bind(*arguments)
         return result
-
-    @property
-    def _failed(self) -> bool:
-        return _KERNELS.get(self._key, True) is None
-
-    def _give_up(self, error: Exception) -> None:
-        _KERNELS[self._key] = None
-        reason = " ".join(str(error).strip().splitlines()[:2])
-        warnings.warn(f"torch.compile failed, so this model runs eagerly ({reason})", RuntimeWarning, stacklevel=2)
 
 
 def _steps(stepper: Stepper, state: Tensor, t: Tensor, h: Tensor, dw: Tensor, area: Tensor | None) -> Tensor:

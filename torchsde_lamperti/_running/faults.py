@@ -19,15 +19,17 @@ from .loop import Loop
 
 @torch.no_grad()
 def diagnose(loop: Loop, grid: Grid, state: Tensor) -> str:
-    for first, last in loop.blocks(0, grid.steps, state):
+    size = loop.draw_size(state)
+    for first in range(0, grid.steps, size):
+        last = min(first + size, grid.steps)
         times = grid.times(first, last)
         states, end = loop.advance(first, times, state, range(last - first))
         stacked = torch.stack(states)
         bad = ~(stacked.isfinite() & loop.stepper.decode(stacked).isfinite())
         if bool(bad.any()):
             index = int(bad.nonzero()[0, 0])
-            t, h, dw, _ = loop.inputs(first + index, times[index : index + 2], state)
-            cause = _cause(loop.stepper, Step(t[0], h[0], dw[0], None), [state, *states][index], bad[index])
+            step = next(loop.steps(first + index, times[index : index + 2], state))
+            cause = _cause(loop.stepper, step, [state, *states][index], bad[index])
             return f"The solve failed at t = {times[index]:.6g}: {cause}"
         state = end
     return "The solve gave NaN, but not when it was repeated. Check f and g for randomness or hidden state."

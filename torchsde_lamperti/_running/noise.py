@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 from ..brownian import GridBrownian, Normals
 
 Increments = Tensor | Sequence[Tensor]
+Draw = tuple[Increments, Increments | None]
 
 
 class Noise:
@@ -25,27 +27,35 @@ class Noise:
     def __init__(self, bm: Any, size: int, with_area: bool, like: Tensor, by_step: bool = False) -> None:
         self.bm, self._size, self._with_area, self._by_step = bm, size, with_area, by_step
         self._dtype, self._device = like.dtype, like.device
+        self._alike = bm.dtype == like.dtype and bm.device == like.device
 
-    def draw(self, start: int, times: np.ndarray, normals: Normals) -> tuple[Increments, Increments | None]:
-        """ΔW and the space-time Lévy area for the steps between `times`, the first of which is step `start`."""
+    def draw(self, start: int, times: np.ndarray, size: int, normals: Normals) -> Iterator[Draw]:
+        """ΔW and the space-time Lévy area for the steps between `times`, `size` at a time, from step `start`."""
         lengths = np.diff(times)
-        if type(self.bm) is GridBrownian:
-            clock = self.bm.dt * np.arange(start, start + len(times)) if self._by_step else times
-            dw, area = self.bm._increments(clock, self._with_area, normals)
-            if self._by_step and np.abs(lengths / self.bm.dt - 1).max() > 1e-9:
-                scale = torch.as_tensor(np.sqrt(lengths / self.bm.dt), dtype=dw.dtype, device=dw.device).view(-1, 1, 1)
+        if type(self.bm) is not GridBrownian:
+            for at in range(0, len(lengths), size):
+                yield self._query(times[at : at + size + 1].tolist())
+            return
+        clock = self.bm.dt * np.arange(start, start + len(times)) if self._by_step else times
+        uneven = self._by_step and np.abs(lengths / self.bm.dt - 1).max() > 1e-9
+        for index, piece in enumerate(self.bm._increments(clock, size, self._with_area, normals)):
+            dw, area = (None if part is None else self._fit(part.view(-1, *self.bm.shape)) for part in piece)
+            assert dw is not None
+            if uneven:
+                scale = dw.new_tensor(np.sqrt(lengths[index * size : (index + 1) * size] / self.bm.dt)).view(-1, 1, 1)
                 dw, area = dw * scale, None if area is None else area * scale
-            return self._fit(dw), None if area is None else self._fit(area)
-        spans = list(zip(times[:-1].tolist(), times[1:].tolist(), strict=True))
+            yield dw, area
+
+    def _query(self, times: list[float]) -> Draw:
+        spans = list(itertools.pairwise(times))
         if not self._with_area:
             return [self._fit(self.bm(a, b)) for a, b in spans], None
-        pairs = [self.bm(a, b, return_U=True) for a, b in spans]
-        areas = [self._fit(u / h - w / 2) for (w, u), h in zip(pairs, lengths.tolist(), strict=True)]
-        return [self._fit(w) for w, _ in pairs], areas
+        pairs = [(*self.bm(a, b, return_U=True), b - a) for a, b in spans]
+        return [self._fit(w) for w, _, _ in pairs], [self._fit(u / h - w / 2) for w, u, h in pairs]
 
     def _fit(self, values: Tensor) -> Tensor:
         values = values if values.shape[-1] == self._size else values[..., : self._size]
-        return values.to(self._device, self._dtype)
+        return values if self._alike else values.to(self._device, self._dtype)
 
 
 def brownian_interval(span: tuple[float, float], dt: float, shape: tuple[int, ...], like: Tensor, area: bool) -> Any:
