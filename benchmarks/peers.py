@@ -20,7 +20,9 @@ def _diffeqsolve(drift, diffusion, solver, y0, steps, brownian):
         diffrax.ODETerm(lambda t, y, _: drift(y)),
         diffrax.ControlTerm(lambda t, y, _: lineax.DiagonalLinearOperator(diffusion(y)), brownian),
     )
-    return diffrax.diffeqsolve(terms, solver, 0.0, 1.0, 1 / steps, y0, max_steps=steps, adjoint=diffrax.ForwardMode()).ys
+    return diffrax.diffeqsolve(
+        terms, solver, 0.0, 1.0, 1 / steps, y0, max_steps=steps, adjoint=diffrax.ForwardMode()
+    ).ys
 
 
 def diffrax_euler(paths, steps, noise):
@@ -41,7 +43,9 @@ def diffrax_shark(paths, steps, noise):
     def solve(key):
         brownian = diffrax.UnsafeBrownianPath((paths,), key, levy_area=diffrax.SpaceTimeLevyArea)
         y0 = jnp.zeros(paths, jnp.float32)
-        return jax.nn.sigmoid(_diffeqsolve(drift, lambda y: jnp.full_like(y, noise), diffrax.ShARK(), y0, steps, brownian))
+        return jax.nn.sigmoid(
+            _diffeqsolve(drift, lambda y: jnp.full_like(y, noise), diffrax.ShARK(), y0, steps, brownian)
+        )
 
     return _jitted(solve)
 

@@ -82,7 +82,9 @@ def times(steps, end=1.0, dtype=torch.float64):
 
 def noise(y0, steps, end=1.0, size=None, seed=1):
     shape = (len(y0), size or y0.shape[1])
-    return tl.GridBrownian(0.0, end, shape, y0.dtype, entropy=seed, dt=end / steps, levy_area_approximation="space-time")
+    return tl.GridBrownian(
+        0.0, end, shape, y0.dtype, entropy=seed, dt=end / steps, levy_area_approximation="space-time"
+    )
 
 
 def brownian_path(bm, ts):

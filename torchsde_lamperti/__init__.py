@@ -1,6 +1,8 @@
 """Boundary-preserving solvers for torchsde. Importing this package registers them as `method=` names."""
 
 from . import _baselines, _torchsde, models, nn
+from ._comparing.compare import compare
+from ._comparing.result import Comparison
 from ._explain import Explanation, explain
 from .brownian import GridBrownian
 from .solver import LampertiSplittingSolver, LampertiSRKSolver
@@ -10,6 +12,7 @@ from .wrapper import LampertiSDE
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Explanation",
     "GridBrownian",
     "IdentityTransform",
@@ -19,6 +22,7 @@ __all__ = [
     "LampertiTransform",
     "LogTransform",
     "LogitTransform",
+    "compare",
     "explain",
     "models",
     "nn",

@@ -62,7 +62,12 @@ def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool
     cost = stages * drift + (0 if survey.noise_scale is not None else (2 * stages + 5) * noise)
     cost += {Layer: 3 * drift + 150, Watch: drift + 30}.get(type(guard), 0) + model.logqp * (2 * drift + noise)
     if isinstance(guard, Layer) and guard.watch is None and bool(guard.whole.all()):
-        scheme, guard, description, cost = guard.alone, None, "splitting in the boundary layer", 2 * drift + 2 * noise + 120
+        scheme, guard, description, cost = (
+            guard.alone,
+            None,
+            "splitting in the boundary layer",
+            2 * drift + 2 * noise + 120,
+        )
     return Plan(survey, Stepper(sde, scheme, guard), _order(survey, high_order), description, cost)
 
 
@@ -93,7 +98,9 @@ def _splitting(
     survey: Survey, sde: TransformedSDE, options: Options, own_flow: Callable | None, frozen: bool
 ) -> tuple[Splitting, str]:
     ode = options.ode
-    scheme = Splitting(sde, SOLVERS["euler"], noise_first=options.splitting == "noise_first", frozen=frozen, bare=frozen)
+    scheme = Splitting(
+        sde, SOLVERS["euler"], noise_first=options.splitting == "noise_first", frozen=frozen, bare=frozen
+    )
     if own_flow is not None:
         if options.mu is not None:
             raise ValueError('This model supplies its own drift step, which has no mu. Pass ode="euler" to set one.')

@@ -37,7 +37,7 @@ except (ImportError, AttributeError) as error:
         f"({error}). Install torchsde==0.2.6."
     ) from error
 
-__all__ = ["SOLVERS", "BaseSDESolver", "ForwardSDE", "register", "unwrap", "wrap"]
+__all__ = ["METHODS", "SOLVERS", "BaseSDESolver", "ForwardSDE", "register", "unwrap", "wrap"]
 
 SOLVERS: dict[str, Any] = {}
 _TYPES = {"noise_type": NOISE_TYPES.all(), "sde_type": SDE_TYPES.all()}

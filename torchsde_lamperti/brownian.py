@@ -102,7 +102,9 @@ class GridBrownian(torchsde.BaseBrownian):
         if regular and cells == 1 and first % 2 == size % 2 == 0:
             # The usual case is prepared at once: between two large kernels, even small Python calls are slow.
             streams = (_INCREMENTS, _AREAS)[: 1 + with_area]
-            draws = [zip(*(part.split(size // 2) for part in self._counters(s, first, steps)), strict=True) for s in streams]
+            draws = [
+                zip(*(part.split(size // 2) for part in self._counters(s, first, steps)), strict=True) for s in streams
+            ]
             for at, counters in zip(range(0, steps, size), zip(*draws, strict=True), strict=True):
                 w, *area = (self._draw(counter, normals)[: steps - at] for counter in counters)
                 yield w, area[0] if area else None

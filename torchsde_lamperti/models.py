@@ -25,7 +25,9 @@ class _Model(torch.nn.Module):
             if not isinstance(value, torch.nn.Parameter):
                 # A number is kept in double precision. Being 0-dimensional, it adopts the dtype of the state.
                 exact = isinstance(value, Tensor) and value.is_floating_point()
-                value = torch.nn.Parameter(torch.as_tensor(value, dtype=None if exact else torch.float64).detach().clone())
+                value = torch.nn.Parameter(
+                    torch.as_tensor(value, dtype=None if exact else torch.float64).detach().clone()
+                )
             if not value.is_meta and not bool(value.isfinite().all()):
                 raise ValueError(f"{name} must be finite, not {value.data}.")
             self.register_parameter(name, value)

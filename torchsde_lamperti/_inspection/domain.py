@@ -79,7 +79,9 @@ def follow_zero(size: Callable[[Tensor], Tensor], bound: Tensor, base: Tensor, s
 
 
 def _ambiguous(channel: int, zero: float) -> str:
-    return f"The domain of channel {channel} is ambiguous: y0 has values on both sides of a zero of g at {zero:g}. {ASK}"
+    return (
+        f"The domain of channel {channel} is ambiguous: y0 has values on both sides of a zero of g at {zero:g}. {ASK}"
+    )
 
 
 def _anchor(f: Probe, g: Probe, y0: Tensor, time: float, diagonal: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -152,7 +152,9 @@ def _follow_zeros(
         return value.abs() if model.diagonal else torch.linalg.vector_norm(value, dim=-1)
 
     steps, powers = torch.as_tensor(
-        np.stack([boundaries.finite * boundaries.held * INWARD, np.where(boundaries.finite, boundaries.noise_power, 1)]),
+        np.stack(
+            [boundaries.finite * boundaries.held * INWARD, np.where(boundaries.finite, boundaries.noise_power, 1)]
+        ),
         dtype=inside.dtype,
         device=inside.device,
     )[:, :, rows]

@@ -78,7 +78,9 @@ class Chart:
             return self.transform.forward(x)
         y = self.transform.forward(torch.where(touches, self.hold(x), x))
         edge = torch.where(
-            torch.where(at_lower, leaves[0], leaves[1]), self.from_gaps(*self._gaps_of(x)), self.bound_state(at_lower, x)
+            torch.where(at_lower, leaves[0], leaves[1]),
+            self.from_gaps(*self._gaps_of(x)),
+            self.bound_state(at_lower, x),
         )
         return torch.where(touches, edge, y)
 

@@ -1,0 +1,120 @@
+"""Models that look like a closed form to anything that only samples them."""
+
+import math
+
+import pytest
+import torch
+from cases import METHODS, SDE, mlp, noise, sis, solve, start, sup_error, times
+
+import torchsde_lamperti as tl
+
+
+def logistic(t, x):
+    return x * (1 - x)
+
+
+def in_place(t, x):
+    g = logistic(t, x)
+    g[:, 0].mul_(1 + x[:, 0])
+    return g
+
+
+NET = mlp(2, 2)
+CONTEXT = torch.linspace(0, 1, 64, dtype=torch.float64)[:, None]
+TRAPS = {
+    "another shape later": lambda t, x: logistic(t, x) * (1 + 4 * (t - 0.8).relu() * x),
+    "a branch on t": lambda t, x: logistic(t, x) * (1 + 2 * x if 0.25 <= t < 0.5 else 1),
+    "t through math": lambda t, x: logistic(t, x) * (1 + math.sin(t)),
+    "t through a list": lambda t, x: logistic(t, x) * (1 + t.tolist()),
+    "t through a new tensor": lambda t, x: logistic(t, x) * torch.tensor([1 + t], dtype=x.dtype),
+    "x through numpy": lambda t, x: logistic(t, x) * torch.from_numpy(1 + x.numpy()),
+    "x through data": lambda t, x: logistic(t, x) * (1 + x.data),
+    "in place": in_place,
+    "a narrow bump": lambda t, x: logistic(t, x) * (1 + 0.5 * (-(((x - 0.62) / 0.03) ** 2)).exp()),
+    "no noise": lambda t, x: 0 * logistic(t, x),
+    "negative noise": lambda t, x: -1.5 * logistic(t, x),
+    "a zero inside": lambda t, x: 4 * logistic(t, x) * (x - 0.7),
+    "a context": lambda t, x: logistic(t, x) * torch.cat([x, CONTEXT], dim=1).sum(1, keepdim=True),
+}
+
+
+@pytest.mark.parametrize("name", TRAPS)
+def test_no_trap_gives_a_wrong_path(name):
+    sde, y0 = SDE(logistic, TRAPS[name]), start([0.5])
+    reference = solve(sde, y0, times(4), "srk", 1 / 4096, noise(y0, 4096))
+    for method in METHODS:
+        for domain in (None, (0, 1)):
+            assert (
+                sup_error(solve(sde, y0, times(4), method, 1 / 512, noise(y0, 4096), domain=domain), reference) < 4e-3
+            )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_channel_without_noise(method):
+    sde, y0 = (
+        SDE(lambda t, x: -x.flip(1) * logistic(t, x), lambda t, x: x.new_tensor([1, 0]) * logistic(t, x)),
+        start([0.5, 0.5]),
+    )
+    reference = solve(sde, y0, times(4), "srk", 1 / 256, noise(y0, 256))
+    assert sup_error(solve(sde, y0, times(4), method, 1 / 256, noise(y0, 256)), reference) < 1e-3
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("g", "domain"),
+    [
+        (lambda x, w: x * (1 - x) * (1 + w * NET(x)), None),
+        (lambda x, w: x * (1 - x) * (1 + w * x), None),
+        (lambda x, w: x * (1 + w * x), (0, math.inf)),
+        (lambda x, w: x * (1 + w * x.flip(1)), (0, math.inf)),
+        (lambda x, w: 0.5 + w * x, None),
+        (lambda x, w: w * x * (1 - x), None),
+        (lambda x, w: w * x * (1 - x), (0, 1)),
+        (lambda x, w: x * (1 - x / (1 + w)), (0, 1)),
+    ],
+)
+def test_a_weight_of_zero_does_not_hide_its_gradient(method, g, domain):
+    weight, y0 = torch.zeros((), dtype=torch.float64, requires_grad=True), start([0.3, 0.5])
+    sde = SDE(lambda t, x: x * (1 - x / (1 + weight)), lambda t, x: g(x, weight))
+    ours, expected = (
+        torch.autograd.grad(
+            solve(sde, y0, [0.0, 0.5], name, 1 / 512, noise(y0, 512), **options)[-1].square().sum(), weight
+        )[0]
+        for name, options in [(method, {"domain": domain}), ("srk", {})]
+    )
+    assert float(ours) == pytest.approx(float(expected), rel=0.02)
+
+
+def test_a_coupling_that_sampling_misses_still_converges():
+    def g(t, x):
+        return logistic(t, x) * (1 + 3 * x.flip(1) * ((t > 0.1) & (t < 0.6)))
+
+    sde, y0 = SDE(logistic, g), start([0.3, 0.6], 256)
+    reference = solve(sde, y0, times(4), "euler", 1 / 8192, noise(y0, 8192))
+    assert sup_error(solve(sde, y0, times(4), dt=1 / 512, bm=noise(y0, 8192)), reference) < 0.03
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_mean_field_model_is_solved_as_written(method):
+    sde = SDE(lambda t, x: 3 * (x.mean() - x), lambda t, x: logistic(t, x) * (1 + x.mean()))
+    y0 = torch.linspace(0, 1, 32, dtype=torch.float64)[:, None]
+    reference = solve(sde, y0, times(4), "euler", 1 / 4096, noise(y0, 4096))
+    assert sup_error(solve(sde, y0, times(4), method, 1 / 256, noise(y0, 4096)), reference) < 0.02
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_formulas_that_cancel_at_zero_keep_their_rate(method):
+    y0 = start([1e-3], 64, torch.float32)
+    cancelling = SDE(lambda t, x: (1 - (1 - x)) * (1 - x), sis(6.0).g)
+    ys, expected = (solve(sde, y0, method=method, bm=noise(y0, 64)) for sde in (cancelling, sis(6.0)))
+    torch.testing.assert_close(ys.log(), expected.log(), atol=0.05, rtol=0)
+
+
+def test_a_proved_closed_form_never_calls_g_in_the_loop():
+    def calls(steps):
+        seen = []
+        solve(SDE(logistic, lambda t, x: (seen.append(1), logistic(t, x))[1]), start([0.5]), dt=1 / steps)
+        return len(seen)
+
+    assert calls(4) == calls(64) < 10
+    assert "closed form" in tl.explain(sis(), start([0.5]), [0, 1]).transform

@@ -1,0 +1,1 @@
+"""`compare` and its result. They sit on top of the solvers, which never import them."""
