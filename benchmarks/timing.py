@@ -1,8 +1,14 @@
 """What the benchmarks share: the model, a timer and a table."""
 
+import ctypes
+import gc
+import multiprocessing
 import platform
+import re
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import torch
 import torchsde
@@ -25,9 +31,9 @@ class SIS(torch.nn.Module):
         return NOISE * x * (1 - x)
 
 
-def job(method, paths, steps, sde=None, start=0.5, dtype=torch.float32, make_bm=None, **options):
+def job(method, paths, steps, sde=None, start=0.5, dtype=torch.float32, make_bm=None, clock=None, **options):
     """A callable that makes one whole call of sdeint."""
-    sde, y0, ts = sde or SIS(), torch.full((paths, 1), start, dtype=dtype), torch.tensor([0.0, 1.0], dtype=dtype)
+    sde, y0, ts = sde or SIS(), torch.full((paths, 1), start, dtype=dtype), torch.tensor([0, 1], dtype=clock or dtype)
 
     def solve():
         bm = make_bm() if make_bm else None
@@ -63,3 +69,23 @@ def _seconds(run):
     started = time.perf_counter()
     run()
     return time.perf_counter() - started
+
+
+def in_new_process(function, *arguments):
+    """The result of a call in a fresh interpreter."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_memory(run):
+    """How far one call raises the resident memory, in MB. Linux only."""
+
+    def read(field):
+        return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+    gc.collect()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)  # so that the call cannot hide in memory freed earlier
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = read("VmRSS")
+    run()
+    return read("VmHWM") - before

@@ -114,7 +114,7 @@ class LampertiSplittingSolver(BaseSDESolver):
         found = plan.survey
         # Reduced precision in f and g would wreck the cancellations near a bound.
         with torch.autocast(y0.device.type, enabled=False):
-            start, origin = starting_point(found, y0, extra0)
+            start, origin = starting_point(found, y0, extra0, dt)
             state = start(origin)
             if grid.steps == 0:
                 return y0[None].clone(), (state[:, : found.inside.shape[1]],)
@@ -164,7 +164,7 @@ class LampertiSplittingSolver(BaseSDESolver):
             return adapt(loop, grid.knots, state, **tolerances, order=max(order, 0.5), progress=bar.update)
 
     def _warn_of_omitted(self, found: Survey, parameters: Sequence[Tensor]) -> None:
-        """Speak up if `adjoint_params` was left at its default, yet f or g reads another tensor that needs a gradient."""
+        """Speak up if `adjoint_params` is at its default, yet f or g reads another tensor that needs a gradient."""
         listed = {id(parameter) for parameter in parameters}
         default = {id(parameter) for parameter in self.sde.parameters() if parameter.requires_grad}
         used = found.f.trace.trainables + found.g.trace.trainables

@@ -99,3 +99,10 @@ def test_logqp_stays_accurate_where_it_is_zero_over_zero(method, noise_type, rat
     ys, divergence = solve(sde, start([0.0, 0.5], 32, torch.float32), times(4), method, logqp=True)
     assert (ys[-1, :, 1] * (1 - ys[-1, :, 1]) < 1e-6).all()
     torch.testing.assert_close(divergence, torch.full((4, 32), rate / 4), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_start_next_to_a_pole_has_almost_no_gradient(method):
+    y0 = torch.tensor([[0.0], [1e-12], [1e-8], [1e-6], [1e-4]], requires_grad=True)
+    (gradient,) = torch.autograd.grad(solve(models.AitSahalia(), y0, [0.0, 1 / 64], method)[-1].sum(), y0)
+    assert gradient.abs().max() < 0.02

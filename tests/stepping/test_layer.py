@@ -46,8 +46,8 @@ def check_moments(sample, mean, variance=None):
 
 def check_law(sample, law, tolerance):
     check_moments(sample, law.mean(), law.var())
-    # Below 1e-4 a reflected process lives on scales that no step of 1/64 resolves.
-    points = law.ppf(np.linspace(0.01, 0.99, 99)).clip(1e-4, None)
+    # A step of 1/64 moves a path by about 1/64 next to the bound, so the law is not resolved far below that.
+    points = law.ppf(np.linspace(0.01, 0.99, 99)).clip(1e-3, None)
     assert np.abs((sample[:, None] <= points).mean(0) - law.cdf(points)).max() < tolerance
 
 

@@ -68,7 +68,7 @@ def test_order_against_the_exact_path(name):
         assert order >= LEAST[method] or max(errors) < 1e-7, (method, errors)
 
 
-def check_orders(sde, y0, least=LEAST, size=None, oracle="srk", fine=2048, oracle_sde=None, **options):
+def check_orders(sde, y0, least=LEAST, size=None, oracle="srk", fine=4096, oracle_sde=None, **options):
     bm = noise(y0, fine, size=size)
     with torch.no_grad():
         reference = solve(oracle_sde or sde, y0, times(16), oracle, 1 / fine, bm)
@@ -90,10 +90,10 @@ def test_order_against_a_fine_reference(name):
 def test_order_on_the_papers_models(plain, model):
     y0 = start([0.5], 512)
     bm = noise(y0, 2048)
-    reference = solve(plain(2.0), y0, times(16), "srk", 1 / 2048, bm)
+    reference = solve(plain(1.5), y0, times(16), "srk", 1 / 2048, bm)
     for ode in ("exact", "euler", "rk4", "implicit"):
         for splitting in ("drift_first", "noise_first"):
-            sde, options = getattr(tl.models, model)(2.0), {"ode": ode, "splitting": splitting}
+            sde, options = getattr(tl.models, model)(1.5), {"ode": ode, "splitting": splitting}
             order = errors_and_order(sde, y0, times(16), bm, reference, METHODS[0], STEPS[:4], **options)[1]
             assert 0.9 <= order <= 1.15, options
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ import torch
 from .probing import Probe, magnitude
 
 INWARD = np.array([1.0, -1.0])[:, None, None]
+Sample = tuple[float, np.ndarray]  # a time, and a state for the other channels
 _RUNG = 8.0
 # Rounding in a user's formula, in units of eps times the size of its terms.
 _ROUNDING = 32.0
@@ -61,21 +63,27 @@ def classify(
     f: Probe,
     g: Probe,
     bounds: np.ndarray,
-    samples: list[tuple[float, np.ndarray]],
+    samples: list[Sample],
+    corners: Iterator[Sample],
     dtype: torch.dtype,
     ito: bool,
     diagonal: bool,
 ) -> Boundaries:
-    """Read every bound at each sample (a time, and a state for the other channels), and refuse a wrong model."""
-    readings = [_read(f, g, bounds, time, base, dtype, ito, diagonal) for time, base in samples]
+    """Read every bound at each of the `samples`, and refuse a wrong model."""
+    readings = [_read(f, g, bounds, *sample, dtype, ito, diagonal) for sample in samples]
     remedy = 'or pass a wider options={"domain": ...}, up to (-inf, inf) for no bounds.'
     for field, probe, problem in (
         ("leak", g, "The noise does not vanish at {}. Make g zero there, "),
         ("outflow", f, "The drift points outward at {}. Make f zero or inward there, "),
     ):
         seen = np.array([getattr(reading, field) for reading in readings])
-        # A coupled model may never reach the state that we sampled, so it gets the benefit of the doubt.
-        wrong = seen.all(axis=0) if probe.couples_channels or probe.couples_paths else seen.any(axis=0)
+        wrong = seen.any(axis=0)
+        if probe.couples_channels or probe.couples_paths:
+            # A coupled model may never reach the states that we sample. Unless it is wrong at all of them, and at
+            # the `corners` too, the solve decides.
+            wrong = seen.all(axis=0)
+            for sample in corners if wrong.any() else ():
+                wrong &= getattr(_read(f, g, bounds, *sample, dtype, ito, diagonal), field)
         if wrong.any():
             side, row, channel = np.argwhere(wrong)[0]
             where = describe_bound(side, bounds[side, row, channel], channel)

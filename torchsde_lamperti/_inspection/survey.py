@@ -64,15 +64,16 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
         for probe in probes:
             probe.sample_coupling(times, (inside, other))
             probe.trace_bounds(torch.where(end.isfinite(), end, inside) for end in ends)
+        if transform is not None:
+            check_fit(transform, g, times[0], inside, other, model.diagonal)
         rows = slice(1 if f.shared and g.shared and len(lower) == 1 else None)
         limits, first = host(torch.stack(ends)), host(y0[rows])
         samples = [(times[0], np.where((first == limits).any(axis=0), host(inside[rows]), first))]
         if not (f.facts.settled and g.facts.settled):
             samples.append((times[1], host(other[rows])))
-        boundaries = classify(f, g, limits, samples, y0.dtype, model.ito, model.diagonal)
+        corners = ((times[0], host(_interior(*ends, y0, torch.full_like(y0, share))[rows])) for share in (0.01, 0.99))
+        boundaries = classify(f, g, limits, samples, corners, y0.dtype, model.ito, model.diagonal)
 
-        if transform is not None:
-            check_fit(transform, g, times[0], inside, other, model.diagonal)
         moves = g.on_bounds.trainable and torch.is_grad_enabled()
         if moves:
             lower, upper = _follow_zeros(model, g, t0, (lower, upper), inside, boundaries)

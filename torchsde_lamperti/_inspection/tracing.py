@@ -78,7 +78,7 @@ def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *,
     facts, read = watcher.facts(value), watcher.read
     if read.degree or read.timed:
         # Python saw a value and may have branched on it, so another call may run other operations.
-        facts |= Facts(math.inf, read.timed, mixed=True, trainable=True)
+        facts |= Facts(math.inf, read.timed, mixed=True, trainable=bool(watcher.trainables))
     return Trace(
         value,
         facts,

@@ -112,8 +112,10 @@ def _narrow(
         done = active & (narrow | (exact & (far == guess) & (near >= just_inside)))
         flat = ~crossed & ~(values[:-2].min(axis=0) < 0.5 * values[:-2].max(axis=0))
         jumps = crossed & (_pick(values, first) < 0) & (_pick(values, last) > 0.01 * typical)
+        # Far out, floats are so sparse that any dip narrows down to a few of them.
+        shallow = ~crossed & (values[:-2].min(axis=0) > 0.01 * typical)
         zero = np.where(crossed, np.where(exact | (far == 0), far, near), _pick(even, lowest))
-        found = np.where(done & ~flat & ~jumps, zero, found)
+        found = np.where(done & ~(flat | jumps | shallow), zero, found)
         active = active & ~done & ~flat
     return found
 

@@ -59,6 +59,16 @@ class Kernel:
         def record(*inputs: Any) -> Any:
             outputs = graph(*inputs)
             self._latest.call = (graph, inputs, outputs)
+            for output in outputs:
+                _allow_retain_graph(output)
             return outputs
 
         return record
+
+
+def _allow_retain_graph(output: Any) -> None:
+    """torch takes its record "reused buffers: unknown" to mean that some are, although we compiled with none."""
+    function = getattr(getattr(output, "grad_fn", None), "_forward_cls", None)
+    metadata: Any = getattr(function, "metadata", None)
+    if getattr(metadata, "bw_donated_idxs", []) is None:
+        metadata.bw_donated_idxs = []

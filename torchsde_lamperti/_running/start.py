@@ -10,7 +10,9 @@ from torch import Tensor
 from .._inspection.survey import Survey
 
 
-def starting_point(survey: Survey, y0: Tensor, extra: Sequence[Tensor]) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+def starting_point(
+    survey: Survey, y0: Tensor, extra: Sequence[Tensor], dt: float
+) -> tuple[Callable[[Tensor], Tensor], Tensor]:
     """A function and its argument, whose result is the first state. They stay apart for the adjoint's sake."""
     chart, channels = survey.chart, survey.inside.shape[1]
     x0, leaves = y0[:, :channels], survey.tensor(survey.boundaries.inflow_at_start)
@@ -18,8 +20,16 @@ def starting_point(survey: Survey, y0: Tensor, extra: Sequence[Tensor]) -> tuple
     def with_divergence(y: Tensor) -> Tensor:
         return torch.cat([y, y0[:, channels:].detach()], dim=1) if survey.model.logqp else y
 
+    def encode(x: Tensor) -> Tensor:
+        y = chart.encode(x, leaves)
+        if not survey.boundaries.drift_pole.any():
+            return y
+        # This close to a pole of f, one step forgets the start, and the computed gradient would be all rounding.
+        remembers = dt * torch.finfo(x.dtype).eps * survey.f.trace.value.abs() < torch.minimum(*chart.gaps(y))
+        return torch.where(remembers, y, y.detach())
+
     if len(extra) == 0:
-        return lambda x: with_divergence(chart.encode(x, leaves)), x0
+        return lambda x: with_divergence(encode(x)), x0
 
     if len(extra) != 1 or not isinstance(extra[0], Tensor) or extra[0].shape != x0.shape:
         raise ValueError(
@@ -40,7 +50,7 @@ def starting_point(survey: Survey, y0: Tensor, extra: Sequence[Tensor]) -> tuple
 
     def resume(x: Tensor) -> Tensor:
         # The value comes from the stored state, which has lost nothing to rounding, and the gradient from y0.
-        encoded = chart.encode(x, leaves)
+        encoded = encode(x)
         return with_divergence(y + (encoded - encoded.detach()))
 
     return resume, x0

@@ -92,7 +92,7 @@ class TransformedSDE:
         # of either scheme, and its rounding error, eps/h, is one rounding per step.
         h = step.h if capped else None
         spacing = torch.minimum(step.h, 0.1 * step.h.sqrt())
-        spacing = spacing * (1 + 400 * spacing**2 * self.variance(sigma)).rsqrt()  # at most 0.05 in Y
+        spacing = spacing * (400 * spacing**2 * self.variance(sigma)).clamp(min=1).rsqrt()  # at most 0.05 in Y
         y = self.chart.transform.forward(x)
         for direction in self._directions(step.dw):
             shift = spacing * self.apply(sigma, direction)

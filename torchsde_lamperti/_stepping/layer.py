@@ -99,7 +99,8 @@ class Layer:
             grown = behind * ((power * trial.abs() / behind).log1p() / power).expm1()
             trial = torch.where(power > 1, grown.copysign(trial), trial)
         ahead, run = self._trial(x, trial, below, above)
-        rate = _slope(h * (drift - correction - self.sde.model.f(t, ahead)), run, x).clamp(-1, 1e30)
+        rate = _slope(h * (drift - correction - self.sde.model.f(t, ahead)), run, x)
+        rate = rate.clamp(-1, torch.finfo(x.dtype).max ** 0.9)
         move = h * drift * _mean_decay(rate)
         return _moved(below, move), _moved(above, -move), rate
 
