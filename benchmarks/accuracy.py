@@ -29,14 +29,18 @@ def main():
     machine()
     steps = {method: steps_needed(method) for method in STEPS}
     # In float64, a step such as 1/777 adds up to 1 closely enough that torchsde is not slowed by a last sliver.
-    jobs = {method: job(method, PATHS, n, clock=torch.float64) for method, n in steps.items() if "lamperti" not in method}
+    jobs = {
+        method: job(method, PATHS, n, clock=torch.float64) for method, n in steps.items() if "lamperti" not in method
+    }
     peers = list(jobs)
     for method in ("lamperti_splitting", "lamperti_srk"):
         jobs[method] = job(method, PATHS, steps[method])
         jobs[f"{method}, compile"] = job(method, PATHS, steps[method], compile=True)
     times = race(jobs, rounds=5)[0]
     best = min(times[peer] for peer in peers)
-    rows = [[name, steps[name.split(",")[0]], f"{time * 1e3:.1f}", f"{best / time:.1f}"] for name, time in times.items()]
+    rows = [
+        [name, steps[name.split(",")[0]], f"{time * 1e3:.1f}", f"{best / time:.1f}"] for name, time in times.items()
+    ]
     table(["method", "steps", "ms", "times faster than torchsde's best"], rows)
 
 

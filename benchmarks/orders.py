@@ -51,4 +51,7 @@ def row(name, f, g, start):
 
 if __name__ == "__main__":
     machine()
-    table(["model", "lower boundary", *(f"{m}: order (stated), last error" for m in METHODS)], [row(n, *c) for n, c in CASES.items()])
+    table(
+        ["model", "lower boundary", *(f"{m}: order (stated), last error" for m in METHODS)],
+        [row(n, *c) for n, c in CASES.items()],
+    )

@@ -80,7 +80,9 @@ def compile_time():
         # Inductor keeps its precompiled headers under TMPDIR, whatever its cache directory.
         os.environ.update(TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache)
         cold, cached = in_new_process(first_call), in_new_process(first_call)
-    table(["first call of a process, s", "empty cache", "cached"], [["SIS, 256 × 1024", f"{cold:.0f}", f"{cached:.0f}"]])
+    table(
+        ["first call of a process, s", "empty cache", "cached"], [["SIS, 256 × 1024", f"{cold:.0f}", f"{cached:.0f}"]]
+    )
 
 
 if __name__ == "__main__":

@@ -33,7 +33,9 @@ def test_defaults_give_orders_a_table_records_and_plots(capsys):
 
 def test_leaving_rounding_and_blowing_up_are_told_apart():
     y0 = start([0.5], 256, torch.float32)
-    result = tl.compare(sis(8.0), y0, [0, 1], ["euler", "lamperti_splitting"], [1 / 16, 1 / 1024], reference_dt=1 / 2048)
+    result = tl.compare(
+        sis(8.0), y0, [0, 1], ["euler", "lamperti_splitting"], [1 / 16, 1 / 1024], reference_dt=1 / 2048
+    )
     coarse, fine, *ours = result.rows
     assert coarse.note == "blew up" and coarse.nan > 0 and coarse.left >= coarse.nan
     assert fine.on_boundary > 0.1 > fine.left

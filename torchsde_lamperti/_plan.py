@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,14 +10,16 @@ import torch
 from torch import Tensor
 
 from ._inspection.survey import Survey
-from ._options import Options
+from ._options import Options, parse_domain
 from ._stepping.dynamics import Step, TransformedSDE
 from ._stepping.layer import Layer
 from ._stepping.ode import SOLVERS
+from ._stepping.rates import RateSplitting
 from ._stepping.shark import Shark
 from ._stepping.splitting import Splitting
 from ._stepping.stepper import Guard, Scheme, Stepper
 from ._stepping.watch import Watch
+from .transforms import is_closed_form
 
 _UNCAPPED = 1e18
 
@@ -40,35 +41,51 @@ class Plan:
 def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool, cautious: bool = False) -> Plan:
     """`cautious` asks for the boundary layer even though the survey saw no need for it."""
     model = survey.model
-    shark = high_order and survey.commutes
-    own_flow = None if shark or options.ode not in (None, "exact") else model.hook("_drift_flow")
-
     sde = TransformedSDE(model, survey.chart, survey.noise_scale, survey.additive)
-    guard: Guard | None = None
-    if own_flow is None:
-        guard = _guard(survey, sde, cautious, not shark and options.ode is None and options.splitting == "drift_first")
-
-    scheme: Scheme
-    if shark:
-        scheme, description, stages = Shark(sde), "ShARK", 2
-    else:
-        # An Itô step with σ frozen can converge to the wrong solution if its length depends on the noise.
-        frozen = model.ito and not survey.commutes and not adaptive
-        scheme, description = _splitting(survey, sde, options, own_flow, frozen)
-        stages = {"rk4": 4, "implicit": 16, "exact": 3}.get(description, 1)
-        description = f"splitting, {options.splitting}, ode={description}"
+    shark = high_order and survey.commutes
+    # An Itô step with σ frozen can converge to the wrong solution if its length depends on the noise.
+    frozen = model.ito and not survey.commutes and not adaptive
+    # Only if the user chose no particular splitting are we free to take a better one.
+    free = not shark and options.ode is None and options.mu is None and options.splitting == "drift_first"
 
     drift, noise = len(survey.f.trace.operations) + 12, len(survey.g.trace.operations) + 10
-    cost = stages * drift + (0 if survey.noise_scale is not None else (2 * stages + 5) * noise)
-    cost += {Layer: 3 * drift + 150, Watch: drift + 30}.get(type(guard), 0) + model.logqp * (2 * drift + noise)
-    if isinstance(guard, Layer) and guard.watch is None and bool(guard.whole.all()):
-        scheme, guard, description, cost = (
-            guard.alone,
-            None,
-            "splitting in the boundary layer",
-            2 * drift + 2 * noise + 120,
+    noise_cost = 0 if survey.noise_scale is not None else noise if frozen or survey.additive else 7 * noise
+    scheme: Scheme
+    guard: Guard | None = None
+    if free and (rates := _own_rates(survey)) is not None:
+        scheme, description, cost = (
+            _rate_splitting(survey, sde, rates, frozen),
+            "splitting by rates",
+            drift + noise_cost,
         )
+    else:
+        guard = _guard(survey, sde, cautious, free)
+        if isinstance(guard, Layer) and guard.watch is None and bool(guard.whole.all()):
+            scheme, guard = guard.alone, None
+            description, cost = "splitting in the boundary layer", 2 * (drift + noise) + 120
+        elif shark:
+            scheme, description, cost = Shark(sde), "ShARK", 2 * (drift + noise_cost)
+        else:
+            scheme, ode = _splitting(survey, sde, options, frozen)
+            description = f"splitting, {options.splitting}, ode={ode}"
+            cost = {"rk4": 4, "implicit": 16, "exact": 3}.get(ode, 1) * (drift + noise_cost)
+    cost += {Layer: 3 * drift + 150, Watch: drift + 30}.get(type(guard), 0) + model.logqp * (2 * drift + noise)
     return Plan(survey, Stepper(sde, scheme, guard), _order(survey, high_order), description, cost)
+
+
+def _own_rates(survey: Survey) -> Callable | None:
+    """The model's rates, which only hold on the model's own domain and in our chart of it."""
+    rates, chart = survey.model.hook("_lamperti_rates"), survey.chart
+    if rates is None or not is_closed_form(chart.transform):
+        return None
+    lower, upper = parse_domain(survey.model.sde.domain, survey.inside)
+    return rates if bool(((lower == chart.lower) & (upper == chart.upper)).all()) else None
+
+
+def _rate_splitting(survey: Survey, sde: TransformedSDE, rates: Callable, frozen: bool) -> RateSplitting:
+    finite, width = survey.boundaries.finite, survey.chart.upper - survey.chart.lower
+    width = torch.where(width.isfinite(), width, 1.0)
+    return RateSplitting(sde, rates, width, None if finite.all() else survey.tensor(finite), frozen)
 
 
 def _guard(survey: Survey, sde: TransformedSDE, cautious: bool, may_replace: bool) -> Guard | None:
@@ -94,19 +111,9 @@ def _guard(survey: Survey, sde: TransformedSDE, cautious: bool, may_replace: boo
     return Layer(sde, tensor(edges.inflow), tensor(whole), rough, drift_pole, watch)
 
 
-def _splitting(
-    survey: Survey, sde: TransformedSDE, options: Options, own_flow: Callable | None, frozen: bool
-) -> tuple[Splitting, str]:
+def _splitting(survey: Survey, sde: TransformedSDE, options: Options, frozen: bool) -> tuple[Splitting, str]:
     ode = options.ode
-    scheme = Splitting(
-        sde, SOLVERS["euler"], noise_first=options.splitting == "noise_first", frozen=frozen, bare=frozen
-    )
-    if own_flow is not None:
-        if options.mu is not None:
-            raise ValueError('This model supplies its own drift step, which has no mu. Pass ode="euler" to set one.')
-        scheme.flow, scheme.bare = functools.partial(own_flow, survey.chart), True
-        return scheme, "the model's own"
-
+    scheme = Splitting(sde, SOLVERS["euler"], noise_first=options.splitting == "noise_first", frozen=frozen)
     flow = None if frozen else survey.model.hook("exact_flow")
     mu = options.mu
     if flow is not None and mu is None:

@@ -49,7 +49,8 @@ def register(solvers: dict[str, Any]) -> None:
     SOLVERS.update(solvers)
     for name in solvers:
         setattr(METHODS, name, name)
-    for (owner, name), hook in zip(_WRAPPED, (_check_contract, _select, _select_adjoint, _apply_adjoint), strict=True):
+    hooks: list[Callable] = [_check_contract, _select, _select_adjoint, _apply_adjoint]
+    for (owner, name), hook in zip(_WRAPPED, hooks, strict=True):
         current = getattr(owner, name)
         original = getattr(current, "lamperti_original", current)
         wrapper: Any = functools.partial(hook, original)

@@ -17,7 +17,7 @@ from ._threefry import normal_pairs
 
 __all__ = ["GridBrownian"]
 
-Normals = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
+Normals = Callable[..., Tensor]  # `normal_pairs`, or its compiled twin
 Piece = tuple[Tensor, Tensor | None]  # an increment W and its space-time Lévy area A = U/h − W/2
 
 # Each stream has its own key: increments, areas, and from here on one per node of the bridge inside a cell.
@@ -114,7 +114,7 @@ class GridBrownian(torchsde.BaseBrownian):
             if regular and (cells == 1 or 1 < cells * count <= 4 * self._block):
                 yield self._merged_cells(first + at * cells, count, cells, with_area, normals)
             else:
-                pieces = (self._interval(*positions[i : i + 2], with_area, normals) for i in range(at, at + count))
+                pieces = (self._interval(positions[i], positions[i + 1], with_area, normals) for i in range(at, at + count))
                 ws, areas = zip(*pieces, strict=True)
                 yield torch.stack(ws), torch.stack(areas) if with_area else None
 

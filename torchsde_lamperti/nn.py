@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from ._options import parse_domain
-from ._stepping.chart import Chart
 
 __all__ = ["BoundedNeuralSDE"]
 
@@ -108,18 +107,11 @@ class BoundedNeuralSDE(nn.Module):
         below, above, width = self._gaps(x)
         return softplus(self.diffusion_net(self._inputs(t, x, self._diffusion_sees_context))) * (below * above / width)
 
-    def _drift_flow(self, chart: Chart, t: Tensor, y: Tensor, h: Tensor) -> Tensor:
-        """The solver's drift sub-step: backward Euler with the rates held fixed, which is linear and stays inside."""
-        up, down = self._rates(self.drift_net(self._inputs(t, chart.transform.inverse(y), True)))
-        below, above = chart.gaps(y)
-        if self._intervals:
-            # Both gaps have the denominator 1 + h(up + down), which cancels in their ratio.
-            reach = h * (self.upper - self.lower)
-            return chart.from_gaps(torch.addcmul(below, up, reach), torch.addcmul(above, down, reach))
-        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
-        reach, damping = h * self._gaps(y)[2], 1 + h * (up * has_upper + down * has_lower)
-        moved = chart.from_gaps((below + up * reach) / damping, (above + down * reach) / damping)
-        return torch.where(has_lower | has_upper, moved, y + h * (up - down))
+    def _lamperti_rates(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The factors of f and g, which let `lamperti_splitting` take a cheaper step."""
+        inputs = self._inputs(t, x, True)
+        shared = inputs if self._diffusion_sees_context else inputs[:, : 1 + x.shape[1]]
+        return *self._rates(self.drift_net(inputs)), softplus(self.diffusion_net(shared))
 
     def _drift(self, output: Tensor, x: Tensor) -> Tensor:
         (up, down), (below, above, _) = self._rates(output), self._gaps(x)

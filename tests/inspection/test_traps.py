@@ -119,3 +119,26 @@ def test_a_proved_closed_form_never_calls_g_in_the_loop():
 
     assert calls(4) == calls(64) < 10
     assert "closed form" in tl.explain(sis(), start([0.5]), [0, 1]).transform
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda x, scale: scale.repeat_interleave(4)[:, None] * x * (1 - x),
+        lambda x, scale: (scale[:, None, None] * (x * (1 - x)).view(2, 4, 1)).view(8, 1),
+    ],
+)
+def test_parameters_that_reach_the_paths_indirectly_stay_apart(g):
+    scale, y0 = torch.ones(2, dtype=torch.float64, requires_grad=True), start([0.5], 8)
+    sde = SDE(logistic, lambda t, x: g(x, scale))
+    assert torch.autograd.gradcheck(lambda _: solve(sde, y0, dt=1 / 4, bm=noise(y0, 4)), scale)
+
+
+def test_a_value_cached_on_the_first_call_keeps_its_gradient():
+    def gradient(context):
+        layer, y0 = torch.nn.utils.parametrizations.weight_norm(mlp(1)[0]), start([0.5], 8)
+        sde = SDE(lambda t, x: logistic(t, x) * layer(x).sum(1, keepdim=True), logistic)
+        with context():
+            return torch.autograd.grad(solve(sde, y0, bm=noise(y0, 64)).sum(), list(layer.parameters()))
+
+    torch.testing.assert_close(gradient(torch.nn.utils.parametrize.cached), gradient(torch.enable_grad))

@@ -103,6 +103,7 @@ def test_logqp_stays_accurate_where_it_is_zero_over_zero(method, noise_type, rat
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_start_next_to_a_pole_has_almost_no_gradient(method):
+    """X² grows linearly there, so the true derivative is about x₀/X(t)."""
     y0 = torch.tensor([[0.0], [1e-12], [1e-8], [1e-6], [1e-4]], requires_grad=True)
-    (gradient,) = torch.autograd.grad(solve(models.AitSahalia(), y0, [0.0, 1 / 64], method)[-1].sum(), y0)
+    (gradient,) = torch.autograd.grad(solve(models.AitSahalia(), y0, [0.0, 1 / 64], method, 1 / 1024)[-1].sum(), y0)
     assert gradient.abs().max() < 0.02

@@ -124,7 +124,7 @@ def test_inward_drift_does_not_overshoot(options, dtype, dt):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_drift_with_a_pole_leaves_at_the_right_speed(method, dtype):
-    y0 = torch.tensor([[0.0], [1e-12]], dtype=dtype)
+    y0 = torch.tensor([[0.0], [1e-12], [1e-8]], dtype=dtype)
     ys = solve(tl.models.AitSahalia(), y0, [0.0, 1e-4], method, 1e-4)
     torch.testing.assert_close(ys[-1], torch.full_like(y0, math.sqrt(3e-4)), rtol=0.05, atol=0)
 

@@ -47,7 +47,7 @@ class Comparison:
         orders = {}
         for method, rows in self._by_method().items():
             points = np.log([(row.dt, row.error) for row in rows if _usable(row) and not row.reference_too_coarse])
-            orders[method] = float(np.polyfit(*points.T, 1)[0]) if len(points) > 1 else math.nan
+            orders[method] = float(np.polyfit(points[:, 0], points[:, 1], 1)[0]) if len(points) > 1 else math.nan
         return orders
 
     def records(self) -> list[dict[str, Any]]:
@@ -97,8 +97,8 @@ class Comparison:
         if ax is None:
             try:
                 import matplotlib.pyplot as plt
-            except ImportError as error:
-                raise ImportError('Plots need matplotlib. Install it, or this package\'s "plot" extra.') from error
+            except ImportError as missing:
+                raise ImportError('Plots need matplotlib. Install it, or this package\'s "plot" extra.') from missing
             ax = plt.subplots(layout="constrained")[1]
         for method, rows in self._by_method().items():
             points = [(getattr(row, field), row.error, row.sampling_error) for row in rows if _usable(row)]

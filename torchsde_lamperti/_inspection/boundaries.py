@@ -148,7 +148,7 @@ def _read(
     )
     exact = zero & ~cancels
     held = np.where(exact, close, coarse)
-    floor = np.where(exact, close / 16, eps * size)
+    floor = np.where(exact, close / 16, 2 * eps * size)
     f_held, f_next = np.where(exact, drift[1:3], drift[3:5])
     g_held, g_next = np.where(exact, noise[1:3], noise[3:5])
 
@@ -159,13 +159,16 @@ def _read(
     # x·log x is NaN on the bound itself, so there the trend of the ladder decides.
     on_bound = np.where(np.isnan(drift[0]), np.where(drift_power < 0.05, f_held, 0), drift[0]) + ito_inflow
     inflow = finite & (on_bound > drift_tolerance)
+    drift_pole = np.where(inflow & ~np.isfinite(drift[0]), np.maximum(-drift_power, 0), 0)
+    # Next to a pole, the gradient of f/J must not overflow either.
+    safe = np.where(drift_pole > 0, size * torch.finfo(dtype).tiny ** (0.7 / (2 + drift_pole)), 0)
     half_line = ~finite & finite[::-1]
     return Boundaries(
         finite=np.broadcast_to(finite, held.shape),
-        held=held,
-        floor=floor,
+        held=np.maximum(held, 2 * safe),
+        floor=np.maximum(floor, safe),
         noise_power=np.where(finite, noise_power, 0),
-        drift_pole=np.where(inflow & ~np.isfinite(drift[0]), np.maximum(-drift_power, 0), 0),
+        drift_pole=drift_pole,
         inflow=inflow,
         inflow_at_start=inflow,
         outflow=finite & (on_bound < -drift_tolerance - 0.01 * ito_inflow),

@@ -21,7 +21,7 @@ class Probe:
         self.function, self._t, self._x = function, t, x
         self.trace = trace(function, t, x)
         self.facts, self.traced_at = self.trace.facts, float(t)
-        self.couples_paths = self.couples_channels = False
+        self.couples_paths = self.couples_channels = self._rows_differ = False
         self.on_bounds = self.facts
 
     def sample_coupling(self, times: list[float], states: Iterable[Tensor]) -> None:
@@ -36,6 +36,9 @@ class Probe:
         odd_rows = torch.arange(batch, device=other.device)[:, None] % 2 == 1
         for time in times if self.facts.timed else times[:1]:
             before = self.at(time, x)
+            if self.shared:
+                copies = self.at(time, x[:1].repeat(batch, 1))
+                self._rows_differ = not torch.allclose(copies, copies[:1], rtol=1e-5, atol=0, equal_nan=True)
             self.couples_paths = self.couples_paths or self._follows(time, before, odd_rows, x, other)
             self.couples_channels = self.couples_channels or any(
                 self._follows(time, before, group, x, other) for group in groups
@@ -48,11 +51,18 @@ class Probe:
         self.on_bounds = Facts()
         for x in states:
             self.on_bounds |= trace(self.function, self._t, x, at_zero=True).facts
+            if self.on_bounds.trainable and not self.on_bounds.settled:
+                break  # nothing is left to prove
 
     @property
     def shared(self) -> bool:
         """Whether all rows apply the same function, so that each row can probe a different state."""
-        return not (self.trace.per_path or self.couples_paths)
+        return not (self.trace.per_path or self.couples_paths or self._rows_differ)
+
+    @property
+    def proved_shared(self) -> bool:
+        """Whether one row may also stand for all in a gradient, which sampling cannot show."""
+        return not (self.trace.per_path or self.facts.mixed)
 
     def at(self, time: float, x: Tensor) -> Tensor:
         with torch.no_grad():
@@ -66,7 +76,13 @@ class Probe:
         if not self.couples_channels or self.on_bounds.settled:
             return self._evaluate(time, points)
         channels = np.arange(points.shape[-1])
-        values = [self._evaluate(time, np.where(channels == i, points, base))[:, :, i] for i in channels]
+        # Several channels to a call, but few enough to keep the memory linear in their number.
+        group = max(1, self._x.numel() // points.size)
+        values = []
+        for first in range(0, len(channels), group):
+            chosen = channels[first : first + group]
+            results = self._evaluate(time, np.where(chosen[:, None, None, None] == channels, points, base))
+            values += [result[:, :, channel] for result, channel in zip(results, chosen, strict=True)]
         return np.stack(values, axis=2)
 
     def _evaluate(self, time: float, states: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
             centre = _interior(lower, upper, y0, torch.full_like(y0, 0.5))
             slope = transform.slope(centre)
             noise_scale = model.g(t0, centre) / (slope if model.diagonal else slope.unsqueeze(-1))
-            noise_scale = noise_scale[:1] if g.shared and len(lower) == 1 else noise_scale
+            noise_scale = noise_scale[:1] if g.proved_shared and len(lower) == 1 else noise_scale
         commuting = additive or commutes(g, times, inside, other, model.diagonal, noise_size)
     return Survey(
         model, f, g, chart, boundaries, bounds is not None, additive, noise_scale, commuting, noise_size, t0, inside
@@ -146,7 +146,7 @@ def _interior(lower: Tensor, upper: Tensor, y0: Tensor, share: Tensor) -> Tensor
 def _follow_zeros(
     model: Model, g: Probe, t0: Tensor, bounds: tuple[Tensor, Tensor], inside: Tensor, boundaries: Boundaries
 ) -> tuple[Tensor, Tensor]:
-    rows = slice(1 if g.shared and len(bounds[0]) == 1 else None)
+    rows = slice(1 if g.proved_shared and len(bounds[0]) == 1 else None)
 
     def size(x: Tensor) -> Tensor:
         value = model.g(t0, x.expand_as(inside).contiguous())[rows]

@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _FILLS = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+_UNIFORM = _FILLS | {"zeros", "ones", "full", "empty", "expand"}
 _RESHAPES = {"view", "_unsafe_view", "reshape", "unsqueeze", "squeeze", "expand", "alias", "clone", "_to_copy", "to"}
 _LINEAR = _RESHAPES | {
     "add", "sub", "rsub", "neg", "sum", "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind",
@@ -27,6 +28,8 @@ _LINEAR = _RESHAPES | {
 _PRODUCTS = {"mul", "mm", "bmm", "matmul"}
 # Ways to read a tensor's value that no operator sees.
 _READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__}
+# These do so for tensors inside a list, as in torch.tensor([t, 1]).
+_BUILDERS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
 
 # torch keeps one process-wide flag for "inside a dispatch mode", which overlapping threads would corrupt.
 _LOCK = threading.RLock()
@@ -73,14 +76,15 @@ def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *,
     """
     t, x = t.detach().clone(), x.detach().clone()
     watcher = _Watcher(t, x, at_zero)
-    with _LOCK, torch.no_grad(), _ReadWatcher(watcher), watcher:
+    # Gradients stay on: this is the model's first call, and whatever it caches must keep its graph.
+    with _LOCK, _ReadWatcher(watcher), watcher:
         value = function(t, x)
     facts, read = watcher.facts(value), watcher.read
     if read.degree or read.timed:
         # Python saw a value and may have branched on it, so another call may run other operations.
         facts |= Facts(math.inf, read.timed, mixed=True, trainable=bool(watcher.trainables))
     return Trace(
-        value,
+        value.detach(),
         facts,
         tuple(watcher.operations),
         watcher.per_path or bool(read.degree),
@@ -115,7 +119,7 @@ class _Watcher(TorchDispatchMode):
             facts = self._storages[storage] | Facts(math.inf, mixed=True)  # an alias made behind our back
         else:
             facts = Facts(trainable=tensor.requires_grad)
-            self.per_path |= self._shape[0] > 1 and self._shape[0] in tensor.shape
+            self.per_path |= self._has_rows(tensor)
             if tensor.requires_grad:
                 self.trainables[id(tensor)] = tensor
         return facts | self._written[storage] if storage in self._written else facts
@@ -129,7 +133,6 @@ class _Watcher(TorchDispatchMode):
         outputs = list(_tensors(result))
         self.operations.append(name)
         self.random |= torch.Tag.nondeterministic_seeded in func.tags
-        self.per_path |= name in ("arange", "linspace")
 
         facts = Facts()
         for entry in known:
@@ -139,6 +142,8 @@ class _Watcher(TorchDispatchMode):
             self.read |= facts
         for output in outputs:
             derived = facts
+            if name not in _UNIFORM and self._has_rows(output) and not any(map(self._has_rows, inputs)):
+                self.per_path = True
             if facts.degree:
                 aligned = output.shape[:2] == self._shape and (
                     name in _RESHAPES
@@ -159,6 +164,11 @@ class _Watcher(TorchDispatchMode):
             self._record(output, derived)
         return result
 
+    def _has_rows(self, tensor: Tensor) -> bool:
+        """Whether a dimension is a multiple of the batch size, and so might run over the paths."""
+        batch = self._shape[0]
+        return batch > 1 and any(size % batch == 0 for size in tensor.shape)
+
     def _record(self, tensor: Tensor, facts: Facts) -> None:
         self._tensors[id(tensor)] = (tensor, facts)
         self._storages.setdefault(_storage(tensor), facts)
@@ -169,9 +179,8 @@ class _ReadWatcher(TorchFunctionMode):
         self._watcher = watcher
 
     def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
-        # torch.tensor([t, ...]) copies values out as well.
-        if func in _READS or (func in (torch.tensor, torch.as_tensor, Tensor.new_tensor)):
-            for tensor in _tensors(args[1:] if func is Tensor.new_tensor else args):
+        if func in _READS or func in _BUILDERS:
+            for tensor in _tensors([arg for arg in args if func in _READS or not isinstance(arg, Tensor)]):
                 self._watcher.read |= self._watcher.facts(tensor)
         return func(*args, **(kwargs or {}))
 

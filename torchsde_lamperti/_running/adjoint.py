@@ -44,8 +44,8 @@ class _Checkpointed(torch.autograd.Function):
         # One allocation: many small ones would pin the heap between the steps' temporaries.
         checkpoints = state.new_empty(len(ctx.segments) + 1, *state.shape)
         checkpoints[0] = state
-        for index, segment in enumerate(ctx.segments):
-            blocks, state = loop.solve(grid, state, *segment, progress)
+        for index, (first, last) in enumerate(ctx.segments):
+            blocks, state = loop.solve(grid, state, first, last, progress)
             outputs += blocks
             checkpoints[index + 1] = state
         ctx.save_for_backward(checkpoints, origin, *parameters)

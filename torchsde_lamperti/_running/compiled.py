@@ -36,7 +36,7 @@ class CompiledLoop(Loop):
         # Long chunks only pay while the overhead of a call matters, and their states should fit in the cache.
         useful = 1 if adaptive else 32 if state.numel() < 2**13 else 8
         self.chunk = min(2 ** (affordable.bit_length() - 1), useful)
-        self._key = (
+        self._key: Any = (
             (type(plan.survey.model.sde), f.trace.operations, g.trace.operations),
             (plan.description, plan.cost, self.chunk),
             (state.shape, state.dtype, state.device, time_dtype),

@@ -49,7 +49,7 @@ class Noise:
         spans = list(itertools.pairwise(times))
         if not self._with_area:
             return [self._fit(self.bm(a, b)) for a, b in spans], None
-        pairs = [(*self.bm(a, b, return_U=True), b - a) for a, b in spans]
+        pairs: list[Any] = [(*self.bm(a, b, return_U=True), b - a) for a, b in spans]
         return [self._fit(w) for w, _, _ in pairs], [self._fit(u / h - w / 2) for w, u, h in pairs]
 
     def _fit(self, values: Tensor) -> Tensor:

@@ -76,12 +76,10 @@ class TransformedSDE:
         k4 = self.kick(t, y + k3, step.dw, step.h)
         return (k1 + 2 * (k2 + k3) + k4) / 6
 
-    def frozen_noise(self, y: Tensor, step: Step) -> Tensor:
-        """How far dX = g dW (Itô) carries y with σ held fixed: one call of g, and order 1/2 in general."""
-        x = self.chart.held(y)
-        sigma = self.sigma(step.t, x, step.h)
+    def frozen_noise(self, x: Tensor, sigma: Tensor, step: Step) -> Tensor:
+        """How far dX = g dW (Itô) carries Y with σ held at its value at x: order 1/2, unless σ is constant."""
         curvature = self.variance(sigma) * self.chart.transform.slope_derivative(x)
-        return self.apply(sigma, step.dw) - curvature * (step.h / 2)
+        return torch.addcmul(self.apply(sigma, step.dw), curvature, step.h, value=-0.5)
 
     def ito_correction(self, t: Tensor, x: Tensor, sigma: Tensor, step: Step, *, capped: bool = True) -> Tensor:
         """g·g'/(2J), the difference between the Itô and Stratonovich drifts, in Y."""

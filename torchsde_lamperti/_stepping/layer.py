@@ -74,7 +74,8 @@ class Layer:
         below, above, rate = self._drift(t, h, x, below, above, drift, correction)
         end = drifted = chart.from_gaps(below, above)
         if self.rough is None or interior is not None:
-            end = drifted + sde.frozen_noise(drifted, step)
+            held = chart.held(drifted)
+            end = drifted + sde.frozen_noise(held, sde.sigma(step.t, held, h), step)
         if self.rough is not None:
             middle = (x + chart.clipped(drifted)) / 2
             matched = self._matched_noise(t, step, middle, below, above, rate, self.rough & absorbs)
@@ -90,18 +91,18 @@ class Layer:
 
         That is the exact flow for a linear drift, so it does not pass an equilibrium at any h.
         """
-        trial = h * drift
+        trial, pole = h * drift, None
         if self.drift_pole is not None:
-            # Leaving a pole, distance^(1 + pole) grows linearly; an Euler step would fly off.
             rises = trial > 0
-            power = 1 + pick(rises, self.drift_pole)
-            behind = torch.where(rises, below, above) + pick(rises, self.sde.chart.floor_gap)
-            grown = behind * ((power * trial.abs() / behind).log1p() / power).expm1()
-            trial = torch.where(power > 1, grown.copysign(trial), trial)
-        ahead, run = self._trial(x, trial, below, above)
-        rate = _slope(h * (drift - correction - self.sde.model.f(t, ahead)), run, x)
-        rate = rate.clamp(-1, torch.finfo(x.dtype).max ** 0.9)
-        move = h * drift * _mean_decay(rate)
+            behind = torch.maximum(torch.where(rises, below, above), pick(rises, self.sde.chart.floor_gap))
+            pole = _Pole(behind, 1 + pick(rises, self.drift_pole))
+        ahead, run = self._trial(x, pole.distance(trial) if pole is not None else trial, below, above)
+        later = self.sde.model.f(t, ahead) + correction
+        if pole is not None:
+            later, run = later * pole.stretch(run), pole.progress(run)
+        rate = _slope(h * (drift - later), run, x).clamp(-1, torch.finfo(x.dtype).max ** 0.9)
+        move = trial * _mean_decay(rate)
+        move = pole.distance(move) if pole is not None else move
         return _moved(below, move), _moved(above, -move), rate
 
     def _matched_noise(
@@ -144,6 +145,29 @@ class Layer:
 
     def _noise_size(self, g: Tensor) -> Tensor:
         return (self.sde.variance(g) + torch.finfo(g.dtype).tiny ** 0.8).sqrt()
+
+
+@dataclasses.dataclass
+class _Pole:
+    """Leaving a pole of f that lies `gap` behind, gap^power is smooth in time, so the secant is taken in that.
+
+    Its "progress" is scaled to agree with distance for a short move, and equals it where `power` is 1.
+    """
+
+    gap: Tensor
+    power: Tensor
+
+    def distance(self, progress: Tensor) -> Tensor:
+        grown = self.gap * ((self.power * progress.abs() / self.gap).log1p() / self.power).expm1()
+        return torch.where(self.power > 1, grown.copysign(progress), progress)
+
+    def progress(self, distance: Tensor) -> Tensor:
+        grown = self.gap * ((distance.abs() / self.gap).log1p() * self.power).expm1() / self.power
+        return torch.where(self.power > 1, grown.copysign(distance), distance)
+
+    def stretch(self, distance: Tensor) -> Tensor:
+        """The derivative of `progress`."""
+        return ((distance.abs() / self.gap).log1p() * (self.power - 1)).exp()
 
 
 def _slope(rise: Tensor, run: Tensor, x: Tensor) -> Tensor:

@@ -20,9 +20,8 @@ class Splitting:
 
     Strong order 1 for one drift evaluation. J. Ulander, arXiv:2308.04075, sections 3.1 and 4.1.
 
-    `flow(t, y, h)` is the model's own solution of the first part and replaces `ode`. With `bare`, that part covers
-    f alone and the noise sub-step makes the Itô correction. With `frozen`, it does so at a fixed σ, which is all that
-    pays when the noises do not commute.
+    `flow(t, y, h)` is the model's exact solution of the first part and replaces `ode`. With `frozen`, that part covers
+    f alone and the noise takes an Itô step at a fixed σ, which is all that pays when the noises do not commute.
     """
 
     sde: TransformedSDE
@@ -30,7 +29,6 @@ class Splitting:
     flow: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     mu: Tensor | None = None
     noise_first: bool = False
-    bare: bool = False
     frozen: bool = False
 
     def __call__(self, step: Step, y: Tensor) -> tuple[Tensor, Nodes]:
@@ -42,17 +40,15 @@ class Splitting:
             return self.flow(step.t, y, step.h)
 
         def field(t: Tensor, y: Tensor) -> Tensor:
-            drift = self.sde.bare_drift(t, y, step) if self.bare else self.sde.drift(t, y, step)
+            drift = self.sde.bare_drift(t, y, step) if self.frozen else self.sde.drift(t, y, step)
             return drift if self.mu is None else drift - self.mu
 
         return self.ode(field, step.t, y, step.h)
 
     def _noise(self, step: Step, y: Tensor) -> Tensor:
         if self.frozen:
-            move = self.sde.frozen_noise(y, step)
+            x = self.sde.chart.held(y)
+            move = self.sde.frozen_noise(x, self.sde.sigma(step.t, x, step.h), step)
         else:
             move = self.sde.noise_flow(y, step)
-            if self.bare and self.sde.model.ito:
-                x = self.sde.chart.held(y)
-                move = move - step.h * self.sde.ito_correction(step.t, x, self.sde.sigma(step.t, x, step.h), step)
         return y + (move if self.mu is None else move + self.mu * step.h)
