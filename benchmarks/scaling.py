@@ -71,18 +71,20 @@ def growth():
     table(["growth from 16384 × 256", "compile", "10 × the paths", "10 × the steps"], rows)
 
 
-def first_call():
-    return race({METHOD: job(METHOD, *SIZES[0], compile=True)}, rounds=1)[1][METHOD]
+def first_call(warm_up):
+    if warm_up:  # torch's own work for any first compilation: probing the compiler and building its headers
+        options = {"cpp.enable_floating_point_contract_flag": "fast"}
+        return race({0: lambda: torch.compile(torch.sin, options=options)(torch.ones(8))}, rounds=1)[1][0]
+    return race({0: job(METHOD, *SIZES[0], compile=True)}, rounds=1)[1][0]
 
 
 def compile_time():
     with tempfile.TemporaryDirectory() as cache:
         # Inductor keeps its precompiled headers under TMPDIR, whatever its cache directory.
         os.environ.update(TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache)
-        cold, cached = in_new_process(first_call), in_new_process(first_call)
-    table(
-        ["first call of a process, s", "empty cache", "cached"], [["SIS, 256 × 1024", f"{cold:.0f}", f"{cached:.0f}"]]
-    )
+        times = [f"{in_new_process(first_call, warm_up):.0f}" for warm_up in (True, False, False)]
+    labels = ["torch.compile(torch.sin), empty cache", "then SIS, 256 × 1024", "SIS again, cached"]
+    table(["first call of a new process", "s"], zip(labels, times, strict=True))
 
 
 if __name__ == "__main__":

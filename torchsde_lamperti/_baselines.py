@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._options import check_ts, positive, time_dtype
+from ._options import check_ts, check_y0, positive, time_dtype
 from ._running.grid import Grid
 from ._running.noise import brownian_interval, check_bm
 from ._stepping.ode import implicit
@@ -32,6 +32,7 @@ class _Baseline(BaseSDESolver):
         self._steps, self._has_f = 1, hasattr(sde, "f")
 
     def integrate(self, y0: Tensor, ts: Any, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[()]]:
+        check_y0(y0)
         grid = Grid.through(check_ts(ts), self.dt)
         self._steps, span, dtype = grid.steps, (grid.knots[0], grid.knots[-1]), time_dtype(ts, y0)
         shape = (len(y0), self.sde.f_and_g(y0.new_tensor(span[0], dtype=dtype), y0)[1].shape[-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
@@ -75,7 +76,7 @@ def check_ts(ts: Any) -> Tensor:
         except (TypeError, ValueError) as error:
             raise ValueError(f"ts must be a 1-D tensor or a list of numbers, not {ts!r}.") from error
     times = host(ts)
-    if times.ndim != 1 or times.size == 0 or not np.isfinite(times).all() or not (np.diff(times) > 0).all():
+    if times.ndim != 1 or times.size == 0 or not (np.isfinite(times).all() and (times[1:] > times[:-1]).all()):
         raise ValueError(f"ts must be one-dimensional, finite and strictly increasing, but it is {times}.")
     return ts
 
@@ -83,6 +84,12 @@ def check_ts(ts: Any) -> Tensor:
 def time_dtype(ts: Any, y0: Tensor) -> torch.dtype:
     """The dtype in which f and g receive t."""
     return torch.promote_types(ts.dtype, y0.dtype) if isinstance(ts, Tensor) else y0.dtype
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager:
+    """Autocast is off during a solve: reduced precision in f and g would wreck the cancellations near a bound."""
+    enabled = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else contextlib.nullcontext()
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
@@ -122,7 +129,7 @@ def all_finite(tensor: Tensor) -> bool:
 
 
 def host(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy().astype(np.float64)
+    return tensor.numpy(force=True).astype(np.float64)
 
 
 def _as_bound(bound: Any, like: Tensor) -> Tensor:

@@ -103,10 +103,11 @@ def _check_contract(
     if not (isinstance(method, str) and method in SOLVERS):
         return original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
     # The original calls f before y0 is checked and builds a default bm without knowing dt, so our solvers do both.
-    check_y0(y0)
-    check_ts(ts)
     sde = wrap(sde, names, logqp)
+    if not isinstance(ts, Tensor) or ts.dim() != 1 or ts.numel() == 0:
+        check_ts(ts)  # sdeint reads ts[0] before it calls the solver
     if logqp:
+        check_y0(y0)
         y0 = torch.cat([y0, y0.new_zeros(len(y0), 1)], dim=1)
     return sde, y0, ts, bm, method, options
 

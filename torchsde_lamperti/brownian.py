@@ -114,7 +114,9 @@ class GridBrownian(torchsde.BaseBrownian):
             if regular and (cells == 1 or 1 < cells * count <= 4 * self._block):
                 yield self._merged_cells(first + at * cells, count, cells, with_area, normals)
             else:
-                pieces = (self._interval(positions[i], positions[i + 1], with_area, normals) for i in range(at, at + count))
+                pieces = (
+                    self._interval(positions[i], positions[i + 1], with_area, normals) for i in range(at, at + count)
+                )
                 ws, areas = zip(*pieces, strict=True)
                 yield torch.stack(ws), torch.stack(areas) if with_area else None
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._inspection.survey import Survey, survey
-from ._options import Options, all_finite, check_ts, check_y0, positive, time_dtype
+from ._options import Options, all_finite, check_ts, check_y0, full_precision, positive, time_dtype
 from ._plan import Plan, make_plan
 from ._progress import Progress
 from ._running.adaptive import adapt
@@ -101,7 +101,7 @@ class LampertiSplittingSolver(BaseSDESolver):
         span = (float(ts[0]), float(ts[-1]))
         t0 = y0.new_full((), span[0], dtype=time_dtype(ts, y0))
         x0 = y0[:, :-1] if self._model.logqp else y0
-        with torch.autocast(y0.device.type, enabled=False):
+        with full_precision(y0.device):
             found = survey(self._model, x0, t0, span, self._options)
             self._plan = make_plan(found, self._options, self._high_order, self.adaptive)
         return self._plan
@@ -112,8 +112,7 @@ class LampertiSplittingSolver(BaseSDESolver):
         grid = Grid.through(check_ts(ts), dt)
         plan = self._prepare(y0, ts)
         found = plan.survey
-        # Reduced precision in f and g would wreck the cancellations near a bound.
-        with torch.autocast(y0.device.type, enabled=False):
+        with full_precision(y0.device):
             start, origin = starting_point(found, y0, extra0, dt)
             state = start(origin)
             if grid.steps == 0:

@@ -117,6 +117,11 @@ def _anchor(f: Probe, g: Probe, y0: Tensor, time: float, diagonal: bool) -> tupl
 def _search(
     g: Probe, time: float, anchor: np.ndarray, noisy: np.ndarray, dtype: torch.dtype, diagonal: bool
 ) -> np.ndarray:
+    precision = np.float32 if dtype == torch.float32 else np.float64
+    if diagonal and g.facts.degree == 2 and not g.facts.mixed:
+        zeros = quadratic_zeros(lambda points: g.along(time, points, anchor), anchor, precision)
+        if zeros is not None:
+            return zeros
     reference = np.sign(g.along(time, anchor[None], anchor))
 
     def signed_size(points: np.ndarray) -> np.ndarray:
@@ -128,8 +133,4 @@ def _search(
             values = np.copysign(magnitude(values, diagonal), values.sum(axis=-1))
         return np.where(noisy, values, 1.0)
 
-    precision = np.float32 if dtype == torch.float32 else np.float64
-    zeros = None
-    if g.facts.degree == 2 and not g.facts.mixed:
-        zeros = quadratic_zeros(signed_size, anchor, precision)
-    return nearest_zeros(signed_size, anchor, precision) if zeros is None else zeros
+    return nearest_zeros(signed_size, anchor, precision)

@@ -89,7 +89,8 @@ class Probe:
         batch, channels = self._x.shape
         flat = torch.as_tensor(states.reshape(-1, channels), dtype=self._x.dtype, device=self._x.device)
         padded = torch.cat([flat, flat[-1:].expand(-flat.shape[0] % batch, -1)])
-        results = [self.at(time, padded[first : first + batch]) for first in range(0, flat.shape[0], batch)]
+        calls = [padded] if flat.shape[0] <= batch else padded.split(batch)
+        results = [self.at(time, x) for x in calls]
         values = host((results[0] if len(results) == 1 else torch.cat(results))[: flat.shape[0]])
         return values.reshape(states.shape + values.shape[2:])
 

@@ -8,10 +8,12 @@ Any operation not listed here weakens the facts, which costs speed and nothing e
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+import operator
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -126,19 +128,18 @@ class _Watcher(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         kwargs = kwargs or {}
-        name = func.overloadpacket.__name__.rstrip("_")
+        operation = _describe(func)
+        name = operation.name
         inputs = [] if name in _FILLS else list(_tensors((args, tuple(kwargs.values()))))
         known = [self.facts(tensor) for tensor in inputs]
         result = func(*args, **kwargs)
         outputs = list(_tensors(result))
         self.operations.append(name)
-        self.random |= torch.Tag.nondeterministic_seeded in func.tags
+        self.random |= operation.random
 
-        facts = Facts()
-        for entry in known:
-            facts |= entry
+        facts = functools.reduce(operator.or_, known) if known else Facts()
         masks = name != "index" or any(tensor.dtype == torch.bool for tensor in inputs)
-        if not outputs or (masks and torch.Tag.dynamic_output_shape in func.tags):
+        if not outputs or (masks and operation.shape_reveals):
             self.read |= facts
         for output in outputs:
             derived = facts
@@ -147,12 +148,12 @@ class _Watcher(TorchDispatchMode):
             if facts.degree:
                 aligned = output.shape[:2] == self._shape and (
                     name in _RESHAPES
-                    or torch.Tag.pointwise in func.tags
+                    or operation.pointwise
                     and all(x.dim() == output.dim() for x, entry in zip(inputs, known, strict=True) if entry.degree)
                 )
                 degree = _degree(name, args, kwargs, known) if output.is_floating_point() else math.inf
                 derived = Facts(degree, facts.timed, facts.mixed or not aligned, facts.trainable)
-            if func._schema.is_mutable:
+            if operation.writes:
                 self._written[_storage(output)] = derived | Facts(mixed=bool(derived.degree))
             elif self._at_zero and name == "mul":
                 zeros = [
@@ -183,6 +184,25 @@ class _ReadWatcher(TorchFunctionMode):
             for tensor in _tensors([arg for arg in args if func in _READS or not isinstance(arg, Tensor)]):
                 self._watcher.read |= self._watcher.facts(tensor)
         return func(*args, **(kwargs or {}))
+
+
+class _Operation(NamedTuple):
+    name: str
+    pointwise: bool
+    random: bool
+    writes: bool
+    shape_reveals: bool  # the shape of the result depends on values
+
+
+@functools.cache
+def _describe(func: Any) -> _Operation:
+    return _Operation(
+        func.overloadpacket.__name__.rstrip("_"),
+        torch.Tag.pointwise in func.tags,
+        torch.Tag.nondeterministic_seeded in func.tags,
+        func._schema.is_mutable,
+        torch.Tag.dynamic_output_shape in func.tags,
+    )
 
 
 def _degree(name: str, args: tuple, kwargs: dict, known: list[Facts]) -> float:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._options import full_precision
 from .grid import Grid
 from .loop import Loop
 
@@ -70,7 +71,7 @@ class _Checkpointed(torch.autograd.Function):
                     totals[index] = gradient if total is None else total + gradient
             return first
 
-        with torch.enable_grad(), torch.autocast(origin.device.type, enabled=False), _stopping_at(parameters):
+        with torch.enable_grad(), full_precision(origin.device), _stopping_at(parameters):
             for index in reversed(range(len(ctx.segments))):
                 source = checkpoints[index].detach().requires_grad_()
                 blocks, end = ctx.loop.solve(ctx.grid, source, *ctx.segments[index])

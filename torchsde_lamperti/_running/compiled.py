@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -22,9 +23,6 @@ from .noise import Increments, Noise
 _KERNELS: dict[Hashable, Kernel | None] = {}
 # Tensor operations to a kernel. Compile time grows with it, and the overhead of the calls shrinks.
 _BUDGET = 512
-# Inductor's compile time is exponential in the length of an expression that reuses its terms, as Threefry does.
-# Below about 32 operations, the four rounds between two key injections, the pieces no longer fuse into one loop.
-_NOISE_SETTINGS = {"realize_opcount_threshold": 35}
 
 
 class CompiledLoop(Loop):
@@ -34,7 +32,7 @@ class CompiledLoop(Loop):
         self._trains = state.requires_grad or f.facts.trainable or g.facts.trainable
         affordable = max(_BUDGET // (plan.cost * (3 if self._trains and torch.is_grad_enabled() else 1)), 1)
         # Long chunks only pay while the overhead of a call matters, and their states should fit in the cache.
-        useful = 1 if adaptive else 32 if state.numel() < 2**13 else 8
+        useful = 1 if adaptive else 32 if state.numel() < 2**13 else 4
         self.chunk = min(2 ** (affordable.bit_length() - 1), useful)
         self._key: Any = (
             (type(plan.survey.model.sde), f.trace.operations, g.trace.operations),
@@ -68,11 +66,10 @@ class CompiledLoop(Loop):
             state = state.detach().requires_grad_()
         ts, hs = (self._chunks(values) for values in self._clock(times, state))
         kept, wanted, index, steps = [], list(reversed(keep)), 0, len(times) - 1
-        for dws, areas in self._noise.draw(first, times, self.draw_size(state), self._normals):
+        for dws, areas in self._noise.draw(first, times, self.draw_size(state), _normals):
             chunks = self._chunks(dws)
             for dw, area in zip(chunks, [None] * len(chunks) if areas is None else self._chunks(areas), strict=True):
-                variant = ("steps", torch.is_grad_enabled(), state.requires_grad)
-                states = self._call(self._key, variant, _steps, self.stepper, state, ts[index], hs[index], dw, area)
+                states = self._call(self.stepper, state, ts[index], hs[index], dw, area)
                 done, index = index * self.chunk, index + 1
                 while wanted and wanted[-1] < done + self.chunk:
                     kept.append(states[wanted.pop() - done])
@@ -86,26 +83,12 @@ class CompiledLoop(Loop):
             values = torch.cat([values, values[-1:].expand(spare, *values.shape[1:])])
         return values.view(-1).view(-1, self.chunk, *values.shape[1:]).unbind()
 
-    def _normals(self, *arguments: Tensor) -> Tensor:
-        *_, scale, columns = arguments
-        rows = scale.shape[0]
-        if (rows, columns.shape[0]) not in self._bound:
-            # torch would compile anew for a size of 1, so that is made 2.
-            if rows == 1:
-                return self._normals(*(tensor.repeat(2) for tensor in arguments[:-1]), columns)[:2]
-            if len(columns) == 1:
-                return self._normals(*arguments[:-1], columns.repeat(2))[:, :1].contiguous()
-            for tensor in arguments:
-                torch._dynamo.mark_dynamic(tensor, 0)
-        with torch.no_grad():
-            return self._call((scale.dtype, scale.device), (rows, columns.shape[0]), normal_pairs, *arguments)
-
-    def _call(self, key: Hashable, variant: Hashable, function: Callable, *arguments: Any) -> Tensor:
-        """Run the kernel `key`. Within a solve, calls of one `variant` differ only in the values of their tensors."""
+    def _call(self, *arguments: Any) -> Tensor:
+        # The adjoint runs this loop both without and with gradients.
+        variant = (torch.is_grad_enabled(), arguments[1].requires_grad)
         if variant in self._bound:
             return self._bound[variant](*arguments)
-        kernel = _KERNELS.get(key) or Kernel(function, self._settings if function is _steps else _NOISE_SETTINGS)
-        _KERNELS[key] = kernel
+        kernel = _KERNELS[self._key] = _KERNELS.get(self._key) or Kernel(_steps, self._settings)
         result, self._bound[variant] = kernel.bind(*arguments)
         return result
 
@@ -116,3 +99,32 @@ def _steps(stepper: Stepper, state: Tensor, t: Tensor, h: Tensor, dw: Tensor, ar
         state = stepper(Step(t[index], h[index], dw[index], None if area is None else area[index]), state)
         states.append(state)
     return torch.stack(states)
+
+
+def _normals(key0: Tensor, key1: Tensor, rows: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
+    """`normal_pairs`, compiled once for all sizes."""
+    # torch would compile anew for a size of 1, so that is made 2.
+    if rows.shape[0] == 1:
+        return _normals(key0.repeat(2), key1.repeat(2), rows.repeat(2), scale.repeat(2), columns)[:2]
+    if columns.shape[0] == 1:
+        return _normals(key0, key1, rows, scale, columns.repeat(2))[:, :1].contiguous()
+    kernel = _sized_normals(rows.shape[0], columns.shape[0], scale.dtype, scale.device, torch.get_num_threads())
+    return kernel(key0, key1, rows, scale, columns)
+
+
+@functools.lru_cache(maxsize=256)
+def _sized_normals(rows: int, columns: int, dtype: torch.dtype, device: torch.device, threads: int) -> Callable:
+    """There is no model in this kernel, so one check by torch serves every solve of these sizes."""
+    kinds = [(rows, torch.int32)] * 3 + [(rows, dtype), (columns, torch.int32)]
+    with torch.inference_mode(False), torch.no_grad():
+        examples = [torch.zeros(size, dtype=kind, device=device) for size, kind in kinds]
+        for example in examples:
+            torch._dynamo.mark_dynamic(example, 0)
+        return _normals_kernel(dtype, device).bind(*examples)[1]
+
+
+@functools.cache
+def _normals_kernel(dtype: torch.dtype, device: torch.device) -> Kernel:
+    # Inductor's compile time is exponential in the length of an expression that reuses its terms, as Threefry does.
+    # Below about 32 operations, the four rounds between two key injections, the pieces no longer fuse into one loop.
+    return Kernel(normal_pairs, {"realize_opcount_threshold": 35})

@@ -26,7 +26,7 @@ class Noise:
     def __init__(self, bm: Any, size: int, with_area: bool, like: Tensor, by_step: bool = False) -> None:
         self.bm, self._size, self._with_area, self._by_step = bm, size, with_area, by_step
         self._dtype, self._device = like.dtype, like.device
-        self._alike = bm.dtype == like.dtype and bm.device == like.device
+        self._alike = (getattr(bm, "dtype", None), getattr(bm, "device", None)) == (like.dtype, like.device)
 
     def draw(self, start: int, times: np.ndarray, size: int, normals: Normals) -> Iterator[Draw]:
         """ΔW and the space-time Lévy area for the steps between `times`, `size` at a time, from step `start`."""

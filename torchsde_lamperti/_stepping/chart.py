@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._options import all_finite
 from ..transforms import FAR, BoxTransform, LampertiTransform, is_closed_form
 
 # The state of a path exactly on a bound. It is finite, so that gradients are, and no increment can move it.
@@ -72,10 +73,10 @@ class Chart:
 
     def encode(self, x: Tensor, leaves: Tensor) -> Tensor:
         """Y for a start x. `leaves` marks the bounds that the drift leaves at once, which keep their gradient."""
-        at_lower, at_upper = x == self.lower, x == self.upper
-        touches = at_lower | at_upper
-        if not bool(touches.any()):
-            return self.transform.forward(x)
+        if self._box is not None and all_finite(y := self.transform.forward(x)):
+            return y
+        at_lower = x == self.lower
+        touches = at_lower | (x == self.upper)
         y = self.transform.forward(torch.where(touches, self.hold(x), x))
         edge = torch.where(
             torch.where(at_lower, leaves[0], leaves[1]),
