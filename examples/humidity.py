@@ -1,6 +1,6 @@
 """Forecast a day's relative humidity from its first hour with a neural SDE that stays in [0, 1].
 
-The data are NREL's TMY3 record for Greensboro, NC (Wilcox and Marion, NREL/TP-581-43156), as shipped with pvlib.
+The data are NREL's TMY3 record for Greensboro, NC, as shipped with pvlib.
 Every fifth day is held out. Run it with python, or on several processes with
 `torchrun --nproc-per-node 2 examples/humidity.py`.
 """

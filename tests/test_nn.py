@@ -95,3 +95,8 @@ def test_a_latent_sde_trains(adjoint):
         losses.append(loss.item())
     assert losses[-1] < 0.3 * losses[0] and encoder.weight_ih_l0.grad.any()
     assert solve(model, y0, ts, dt=1 / 8, names={"drift": "h"})[-1, :, 0].mean() > 0.7
+
+
+def test_bounds_are_exact_in_double_precision():
+    model = BoundedNeuralSDE(1, (0.1, 0.3)).double()
+    assert (model.lower.item(), model.upper.item()) == (0.1, 0.3)

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._options import check_ts, check_y0, positive, time_dtype
+from ._options import check_ts, check_y0, positive
 from ._running.grid import Grid
 from ._running.noise import brownian_interval, check_bm
 from ._stepping.ode import implicit
+from ._tensors import time_dtype
 from ._torchsde import BaseSDESolver, ForwardSDE
 
 

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ._inspection.probing import restoring_buffers
-from ._options import check_ts, check_y0, host
+from ._options import check_ts, check_y0
 from ._plan import Plan
 from ._stepping.layer import Layer
+from ._tensors import host
 from ._torchsde import SOLVERS, wrap
 from .solver import LampertiSplittingSolver
 

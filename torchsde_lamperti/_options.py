@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._tensors import all_finite, host
 from .transforms import LampertiTransform
 
 ODE_NAMES = ("exact", "euler", "rk4", "implicit")
@@ -81,17 +81,6 @@ def check_ts(ts: Any) -> Tensor:
     return ts
 
 
-def time_dtype(ts: Any, y0: Tensor) -> torch.dtype:
-    """The dtype in which f and g receive t."""
-    return torch.promote_types(ts.dtype, y0.dtype) if isinstance(ts, Tensor) else y0.dtype
-
-
-def full_precision(device: torch.device) -> contextlib.AbstractContextManager:
-    """Autocast is off during a solve: reduced precision in f and g would wreck the cancellations near a bound."""
-    enabled = torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if enabled else contextlib.nullcontext()
-
-
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     try:
         number = float(value)
@@ -121,15 +110,6 @@ def parse_domain(domain: Any, like: Tensor) -> tuple[Tensor, Tensor]:
             "reversed. Pass (lower, upper) with lower < upper."
         )
     return lower, upper
-
-
-def all_finite(tensor: Tensor) -> bool:
-    # The extremes are NaN if any entry is, and need no copy of a large tensor.
-    return all(math.isfinite(extreme.item()) for extreme in tensor.detach().aminmax())
-
-
-def host(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True).astype(np.float64)
 
 
 def _as_bound(bound: Any, like: Tensor) -> Tensor:

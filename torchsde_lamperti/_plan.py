@@ -53,11 +53,8 @@ def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool
     scheme: Scheme
     guard: Guard | None = None
     if free and (rates := _own_rates(survey)) is not None:
-        scheme, description, cost = (
-            _rate_splitting(survey, sde, rates, frozen),
-            "splitting by rates",
-            drift + noise_cost,
-        )
+        scheme = _rate_splitting(survey, sde, rates, frozen)
+        description, cost = "splitting by rates", drift + noise_cost
     else:
         guard = _guard(survey, sde, cautious, free)
         if isinstance(guard, Layer) and guard.watch is None and bool(guard.whole.all()):
@@ -112,35 +109,36 @@ def _guard(survey: Survey, sde: TransformedSDE, cautious: bool, may_replace: boo
 
 
 def _splitting(survey: Survey, sde: TransformedSDE, options: Options, frozen: bool) -> tuple[Splitting, str]:
-    ode = options.ode
-    scheme = Splitting(sde, SOLVERS["euler"], noise_first=options.splitting == "noise_first", frozen=frozen)
-    flow = None if frozen else survey.model.hook("exact_flow")
-    mu = options.mu
-    if flow is not None and mu is None:
-        scheme.mu = _as_mu(getattr(survey.model.sde, "mu", 0.0), survey.inside)
-        if _solves_the_drift(flow, scheme.mu, survey, sde):
-            if ode in (None, "exact"):
-                scheme.flow = flow
-                return scheme, "exact"
-        elif options.transform is None and ode in (None, "exact"):
-            raise ValueError(
-                "The model's exact_flow and mu do not solve y' = H(y) for its f and g. Correct them or pass "
-                'options={"ode": "euler"}.'
-            )
-        else:
-            scheme.mu = None
-    elif mu is not None:
-        scheme.mu = _as_mu(mu, survey.inside)
-    if ode == "exact":
+    """The scheme, and the name of its drift sub-step."""
+    flow, mu = (None, None) if frozen else _exact_flow(survey, sde, options)
+    if options.mu is not None:
+        mu = _as_mu(options.mu, survey.inside)
+    ode = options.ode or ("euler" if flow is None else "exact")
+    if ode == "exact" and flow is None:
         raise ValueError(
             'ode="exact" needs the model\'s exact_flow(t, y, h) for this very f, g, transform and mu. Define it, or '
             'pass ode="euler" or "rk4".'
         )
-    if callable(ode):
-        scheme.ode = ode
-        return scheme, "a callable"
-    scheme.ode = SOLVERS[ode or "euler"]
-    return scheme, ode or "euler"
+    solver = ode if callable(ode) else SOLVERS.get(ode, SOLVERS["euler"])
+    scheme = Splitting(sde, solver, flow if ode == "exact" else None, mu, options.splitting == "noise_first", frozen)
+    return scheme, "a callable" if callable(ode) else ode
+
+
+def _exact_flow(survey: Survey, sde: TransformedSDE, options: Options) -> tuple[Callable | None, Tensor | None]:
+    """The model's flow and the μ that goes with it, if they solve this very problem."""
+    flow = survey.model.hook("exact_flow")
+    if flow is None or options.mu is not None:
+        return None, None
+    mu = _as_mu(getattr(survey.model.sde, "mu", 0.0), survey.inside)
+    if _solves_the_drift(flow, mu, survey, sde):
+        return flow, mu
+    # Under another transform, a correct flow is simply in other coordinates.
+    if options.transform is None and options.ode in (None, "exact"):
+        raise ValueError(
+            "The model's exact_flow and mu do not solve y' = H(y) for its f and g. Correct them or pass "
+            'options={"ode": "euler"}.'
+        )
+    return None, None
 
 
 def _as_mu(mu: float | Tensor, like: Tensor) -> Tensor:
@@ -169,7 +167,7 @@ def _order(survey: Survey, high_order: bool) -> float:
     if not edges.rough.any():
         return order
     kinds = edges.kinds()
-    # Paths keep returning to a reflecting bound, and no method beats the Feller ratio there (Hefter and Jentzen, 2019).
+    # At a reflecting bound, no method on an even grid beats the Feller ratio (Hefter and Jentzen).
     limits = np.select(
         [kinds == "reflecting", kinds == "absorbing", edges.rough],
         [np.minimum(0.5, edges.feller), 0.5, np.clip(edges.feller / 2, 0.5, 1.0)],

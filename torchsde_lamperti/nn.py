@@ -74,6 +74,7 @@ class BoundedNeuralSDE(nn.Module):
         self.pull = nn.Parameter(torch.full((channels,), -1.0))
         self.register_buffer("lower", lower[0].to(self.pull, copy=True))
         self.register_buffer("upper", upper[0].to(self.pull, copy=True))
+        self._given_bounds = (lower[0].clone(), upper[0].clone())
         self._intervals = bool((lower.isfinite() & upper.isfinite()).all())
         self._context: tuple[Tensor, Tensor | None] | None = None
 
@@ -147,6 +148,14 @@ class BoundedNeuralSDE(nn.Module):
                 context = context.index_select(0, index.view(1))[0]
             columns.append(context.expand(len(x), -1))
         return torch.cat(columns, dim=1)
+
+    def _apply(self, *arguments: Any, **keywords: Any) -> BoundedNeuralSDE:
+        """After a change of dtype, round the bounds afresh: a float32 0.1 made double lies outside a box of 0.1."""
+        super()._apply(*arguments, **keywords)
+        for bound, given in zip(self.domain, self._given_bounds, strict=True):
+            if not bound.is_meta and torch.equal(bound.float().cpu(), given.float()):
+                bound.copy_(given)
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_context": None}

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._inspection.survey import Survey, survey
-from ._options import Options, all_finite, check_ts, check_y0, full_precision, positive, time_dtype
+from ._options import Options, check_ts, check_y0, positive
 from ._plan import Plan, make_plan
 from ._progress import Progress
 from ._running.adaptive import adapt
@@ -22,6 +22,7 @@ from ._running.grid import Grid
 from ._running.loop import Loop
 from ._running.noise import Noise, brownian_interval, check_bm
 from ._running.start import starting_point
+from ._tensors import all_finite, full_precision, time_dtype
 from ._torchsde import BaseSDESolver, unwrap
 from .brownian import GridBrownian
 
@@ -164,6 +165,8 @@ class LampertiSplittingSolver(BaseSDESolver):
 
     def _warn_of_omitted(self, found: Survey, parameters: Sequence[Tensor]) -> None:
         """Speak up if `adjoint_params` is at its default, yet f or g reads another tensor that needs a gradient."""
+        if not isinstance(self.sde, torch.nn.Module):
+            return  # there is no default for a plain class
         listed = {id(parameter) for parameter in parameters}
         default = {id(parameter) for parameter in self.sde.parameters() if parameter.requires_grad}
         used = found.f.trace.trainables + found.g.trace.trainables

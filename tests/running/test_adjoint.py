@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from cases import METHODS, SDE, mlp, noise, sis, solve, start, times
@@ -103,3 +105,9 @@ def test_second_derivatives_and_a_changed_model_are_refused():
     sde._f = lambda t, x: -x * (1 - x)
     with pytest.raises(RuntimeError, match="did not reproduce"):
         ys.sum().backward()
+
+
+def test_a_plain_class_works_with_adjoint_params():
+    rate, y0 = torch.tensor(1.0, dtype=torch.float64, requires_grad=True), start([0.4], 8)
+    sde = SimpleNamespace(f=lambda t, x: rate * x * (1 - x), g=sis().g, noise_type="diagonal", sde_type="ito")
+    torch.testing.assert_close(gradients(sde, rate, y0, adjoint=True, adjoint_params=[rate]), gradients(sde, rate, y0))

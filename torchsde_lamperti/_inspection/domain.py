@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._options import host
+from .._tensors import host
 from .probing import Probe, magnitude
 from .zeros import nearest_zeros, quadratic_zeros
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._options import host
+from .._tensors import host
 from .tracing import Facts, trace
 
 

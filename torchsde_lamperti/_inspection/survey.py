@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._model import Model
-from .._options import Options, all_finite, host, parse_domain
+from .._options import Options, parse_domain
 from .._stepping.chart import Chart
+from .._tensors import all_finite, host
 from ..transforms import LampertiTransform, box_transform, is_closed_form
 from .boundaries import INWARD, Boundaries, classify
 from .domain import check_inside, follow_zero, infer_domain

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._options import full_precision
+from .._tensors import full_precision
 from .grid import Grid
 from .loop import Loop
 

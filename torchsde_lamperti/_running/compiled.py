@@ -21,7 +21,8 @@ from .noise import Increments, Noise
 
 # By everything that would make torch compile again. None marks a model that failed to compile.
 _KERNELS: dict[Hashable, Kernel | None] = {}
-# Tensor operations to a kernel. Compile time grows with it, and the overhead of the calls shrinks.
+# Tensor operations to a kernel, or twice as many of a cheap step, which compiles faster for its size. Compile time
+# grows with it, and the overhead of the calls shrinks.
 _BUDGET = 512
 
 
@@ -30,10 +31,11 @@ class CompiledLoop(Loop):
         super().__init__(plan.stepper, noise, time_dtype)
         f, g = plan.survey.f, plan.survey.g
         self._trains = state.requires_grad or f.facts.trainable or g.facts.trainable
-        affordable = max(_BUDGET // (plan.cost * (3 if self._trains and torch.is_grad_enabled() else 1)), 1)
+        cheap = plan.cost < 64
+        budget = _BUDGET * (2 if cheap else 1) // (3 if self._trains and torch.is_grad_enabled() else 1)
         # Long chunks only pay while the overhead of a call matters, and their states should fit in the cache.
-        useful = 1 if adaptive else 32 if state.numel() < 2**13 else 4
-        self.chunk = min(2 ** (affordable.bit_length() - 1), useful)
+        useful = 1 if adaptive else 64 if state.numel() < 2**10 else 16 if state.numel() < 2**14 else 4
+        self.chunk = min(2 ** (max(budget // plan.cost, 1).bit_length() - 1), useful)
         self._key: Any = (
             (type(plan.survey.model.sde), f.trace.operations, g.trace.operations),
             (plan.description, plan.cost, self.chunk),
@@ -41,7 +43,7 @@ class CompiledLoop(Loop):
         )
         # A cheap step is one long chain of dependent instructions. In a loop of its own, rather than chained to the
         # next step, it lets a CPU overlap neighbouring paths.
-        self._settings = {"max_fusion_size": 2} if state.device.type == "cpu" and plan.cost < 64 else {}
+        self._settings = {"max_fusion_size": 2} if state.device.type == "cpu" and cheap else {}
         self._bound: dict[Hashable, Callable[..., Tensor]] = {}
 
     def advance(self, first: int, times: np.ndarray, state: Tensor, keep: Sequence[int]) -> tuple[list[Tensor], Tensor]:

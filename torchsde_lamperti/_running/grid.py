@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._options import host
+from .._tensors import host
 
 MAX_STEPS = 10**9
 

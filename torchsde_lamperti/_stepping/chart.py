@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._options import all_finite
+from .._tensors import all_finite
 from ..transforms import FAR, BoxTransform, LampertiTransform, is_closed_form
 
 # The state of a path exactly on a bound. It is finite, so that gradients are, and no increment can move it.
