@@ -109,16 +109,16 @@ class GridBrownian(torchsde.BaseBrownian):
                 w, *area = (self._draw(counter, normals)[: steps - at] for counter in counters)
                 yield w, area[0] if area else None
             return
+        batch = 4 * self._block // cells if regular and cells else 0  # whole steps that can be drawn together
         for at in range(0, steps, size):
-            count = min(size, steps - at)
-            if regular and (cells == 1 or 1 < cells * count <= 4 * self._block):
-                yield self._merged_cells(first + at * cells, count, cells, with_area, normals)
+            end = min(at + size, steps)
+            if batch:
+                parts = [(first + i * cells, min(batch, end - i), cells) for i in range(at, end, batch)]
+                ws, areas = zip(*(self._merged_cells(*part, with_area, normals) for part in parts), strict=True)
             else:
-                pieces = (
-                    self._interval(positions[i], positions[i + 1], with_area, normals) for i in range(at, at + count)
-                )
-                ws, areas = zip(*pieces, strict=True)
-                yield torch.stack(ws), torch.stack(areas) if with_area else None
+                spans = [(positions[i], positions[i + 1]) for i in range(at, end)]
+                ws, areas = zip(*(self._interval(*span, with_area, normals) for span in spans), strict=True)
+            yield torch.cat(ws), torch.cat(areas) if with_area else None
 
     def _positions(self, times: np.ndarray) -> np.ndarray:
         """Times in cells from t0. One that float32 rounding has moved off the grid is put back."""
