@@ -102,4 +102,6 @@ class Chart:
         return self.transform.inverse(y if self._range is None else torch.clamp(y, *self._range))
 
     def _gaps_of(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return (x - self.lower).clamp(0, FAR), (self.upper - x).clamp(0, FAR)
+        # Not clamp(min=0): whether that passes a gradient at exactly 0 depends on the version of torch.
+        below, above = (torch.where(gap < 0, 0.0, gap).clamp(max=FAR) for gap in (x - self.lower, self.upper - x))
+        return below, above
