@@ -75,4 +75,5 @@ class SemiImplicitEuler(_Baseline):
         def drift(t: Tensor, y: Tensor) -> Tensor:
             return self.sde.f(t, y) if self._has_f else self.sde.f_and_g(t, y)[0]
 
-        return implicit(drift, t, y + self.sde.prod(self.sde.f_and_g(t, y)[1], dw), h)
+        kicked = y + self.sde.prod(self.sde.f_and_g(t, y)[1], dw)
+        return kicked + implicit(drift, t, kicked, h)

@@ -12,7 +12,6 @@ from torch import Tensor
 from ._inspection.probing import restoring_buffers
 from ._options import check_ts, check_y0
 from ._plan import Plan
-from ._stepping.layer import Layer
 from ._tensors import host
 from ._torchsde import SOLVERS, wrap
 from .solver import LampertiSplittingSolver
@@ -111,6 +110,8 @@ def explain(
 
 def _describe_transform(plan: Plan) -> str:
     name = repr(plan.survey.chart.transform)
+    if plan.survey.linked:
+        return "none, since a sum of channels is linear only in X"
     if plan.survey.additive:
         return f"{name}, the Lamperti transform in closed form"
     if plan.survey.commutes:
@@ -129,14 +130,14 @@ def _keeps_its_sign(plan: Plan) -> bool:
 
 
 def _notes(plan: Plan) -> list[str]:
-    survey, guard = plan.survey, plan.stepper.guard
+    survey = plan.survey
     notes = []
     if survey.inside.shape[1] > 1 or survey.f.facts.timed or survey.g.facts.timed:
         notes.append("the paper's theorems are for scalar, autonomous models; here the order rests on measurement")
-    if isinstance(guard, Layer):
-        notes.append("paths close to a bound take the boundary layer's step")
+    if survey.linked:
+        notes.append("f and g may conserve a sum of channels, so the solve works in X and keeps any such sum")
     if survey.boundaries.rough.any():
         notes.append("the noise vanishes more slowly than linearly at a bound, which limits the order")
-    if plan.hopeful or (isinstance(guard, Layer) and guard.watch is not None):
+    if plan.bounded is not None and plan.bounded.exits is not None:
         notes.append("f or g may change on the bounds, so the solve checks them as it goes")
     return notes

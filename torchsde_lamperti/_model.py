@@ -49,6 +49,23 @@ class Model:
     def h(self, t: Tensor, x: Tensor) -> Tensor:
         return self._prior(t, x).to(x.dtype)
 
+    def times(self, g: Tensor, w: Tensor) -> Tensor:
+        """The product of a diffusion and a noise."""
+        return g * w if self.diagonal else (g * w.unsqueeze(1)).sum(-1)
+
+    def variance(self, g: Tensor) -> Tensor:
+        """The variance that a diffusion gives each channel in unit time."""
+        return g * g if self.diagonal else (g * g).sum(-1)
+
+    def magnitude(self, g: Tensor) -> Tensor:
+        """The square root of `variance`, without underflow, and with a gradient that is of use at 0."""
+        if self.diagonal:
+            return torch.where(g < 0, -g, g)
+        largest = g.detach().abs().amax(-1)
+        least = torch.finfo(g.dtype).tiny ** 0.75
+        scale = largest.clamp(min=least)
+        return scale * (self.variance(g / scale.unsqueeze(-1)) + (largest < least)).sqrt()
+
     def hook(self, name: str) -> Callable | None:
         """The model's method `name`, provided that it still describes the f and g being solved.
 

@@ -108,11 +108,9 @@ class BoundedNeuralSDE(nn.Module):
         below, above, width = self._gaps(x)
         return softplus(self.diffusion_net(self._inputs(t, x, self._diffusion_sees_context))) * (below * above / width)
 
-    def _lamperti_rates(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The factors of f and g, which let `lamperti_splitting` take a cheaper step."""
-        inputs = self._inputs(t, x, True)
-        shared = inputs if self._diffusion_sees_context else inputs[:, : 1 + x.shape[1]]
-        return *self._rates(self.drift_net(inputs)), softplus(self.diffusion_net(shared))
+    def drift_rates(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The two rates in f, which let `lamperti_splitting` take a cheaper step."""
+        return self._rates(self.drift_net(self._inputs(t, x, True)))
 
     def _drift(self, output: Tensor, x: Tensor) -> Tensor:
         (up, down), (below, above, _) = self._rates(output), self._gaps(x)

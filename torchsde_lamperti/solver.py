@@ -16,12 +16,13 @@ from ._plan import Plan, make_plan
 from ._progress import Progress
 from ._running.adaptive import adapt
 from ._running.adjoint import solve_with_checkpoints
+from ._running.audit import Audit
 from ._running.compiled import CompiledLoop
 from ._running.faults import diagnose
 from ._running.grid import Grid
 from ._running.loop import Loop
 from ._running.noise import Noise, brownian_interval, check_bm
-from ._running.start import starting_point
+from ._running.start import starting_point, stored
 from ._tensors import all_finite, full_precision, time_dtype
 from ._torchsde import BaseSDESolver, unwrap
 from .brownian import GridBrownian
@@ -104,7 +105,7 @@ class LampertiSplittingSolver(BaseSDESolver):
         x0 = y0[:, :-1] if self._model.logqp else y0
         with full_precision(y0.device):
             found = survey(self._model, x0, t0, span, self._options)
-            self._plan = make_plan(found, self._options, self._high_order, self.adaptive)
+            self._plan = make_plan(found, self._options, self._high_order, self.adaptive, self.dt)
         return self._plan
 
     def _solve(
@@ -114,10 +115,10 @@ class LampertiSplittingSolver(BaseSDESolver):
         plan = self._prepare(y0, ts)
         found = plan.survey
         with full_precision(y0.device):
-            start, origin = starting_point(found, y0, extra0, dt)
+            start, origin = starting_point(plan, y0, extra0, dt)
             state = start(origin)
             if grid.steps == 0:
-                return y0[None].clone(), (state[:, : found.inside.shape[1]],)
+                return y0[None].clone(), (stored(plan, state),)
             noise = self._noise(found, grid, y0, adaptive)
             if parameters is not None:
                 self._warn_of_omitted(found, parameters)
@@ -127,22 +128,23 @@ class LampertiSplittingSolver(BaseSDESolver):
                     stacklevel=4,
                 )
 
-            while True:
-                loop = Loop(plan.stepper, noise, found.t0.dtype)
-                if self._options.compile:
-                    loop = CompiledLoop(plan, noise, found.t0.dtype, state, adaptive)
-                steps = self._adapt(loop, grid, state, plan.order) if adaptive else grid
-                with Progress("solving", steps.steps, self._options.progress) as bar:
-                    if parameters is None:
-                        outputs, end = loop.solve(steps, state, 0, steps.steps, bar.update)
-                    else:
-                        outputs, end = solve_with_checkpoints(loop, steps, start, origin, parameters, bar.update)
-                ys = torch.cat([y0[None], *outputs])
-                if all_finite(ys) and all_finite(end):
-                    return ys, (end[:, : found.inside.shape[1]],)
-                if not plan.hopeful:
-                    raise ValueError(diagnose(loop, steps, state))
-                plan = self._plan = make_plan(found, self._options, self._high_order, adaptive, cautious=True)
+            loop = Loop(plan.stepper, noise, found.t0.dtype)
+            if self._options.compile:
+                loop = CompiledLoop(plan, noise, found.t0.dtype, state, adaptive)
+            if adaptive:
+                grid = self._adapt(loop, grid, state, plan.order)
+            audit = Audit(plan, grid, state)
+            with Progress("solving", grid.steps, self._options.progress) as bar:
+                if parameters is None:
+                    outputs, end = loop.solve(grid, state, 0, grid.steps, bar.update, [audit.tap])
+                else:
+                    outputs, end = solve_with_checkpoints(loop, grid, start, origin, parameters, bar.update, audit.tap)
+            ys = torch.cat([y0[None], *outputs])
+            if not (all_finite(ys) and all_finite(end)):
+                raise ValueError(diagnose(plan, loop, grid, state))
+            if not adaptive and (complaint := audit.complaint()):
+                warnings.warn(complaint, stacklevel=4)
+            return ys, (stored(plan, end),)
 
     def _noise(self, found: Survey, grid: Grid, y0: Tensor, adaptive: bool) -> Noise:
         span, size = (grid.knots[0], grid.knots[-1]), found.noise_size

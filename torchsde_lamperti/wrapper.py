@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ._inspection.survey import survey
 from ._options import Options, check_y0, parse_domain
-from ._stepping.dynamics import TransformedSDE
 from ._torchsde import unwrap
 from .transforms import LampertiTransform
 
@@ -49,5 +48,5 @@ class LampertiSDE(torch.nn.Module):
         drift = model.f(t, x) / slope
         if not model.ito:
             return drift
-        variance = TransformedSDE(model, found.chart).variance(model.g(t, x)) / slope.square()
+        variance = model.variance(model.g(t, x)) / slope.square()
         return drift - variance / 2 * self.transform.slope_derivative(x)

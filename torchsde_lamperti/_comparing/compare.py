@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._options import Options, check_ts, check_y0, parse_domain, positive
 from .._progress import Progress
+from .._running.audit import unaudited
 from .._running.grid import Grid
 from .._torchsde import METHODS, unwrap, wrap
 from ..brownian import GridBrownian
@@ -130,6 +131,7 @@ class _Runner:
         self.label = self._name + (f" ({', '.join(f'{k}={v}' for k, v in own.items())})" if own else "")
         self._sde, self._y0, self._span, self._names = sde, y0, span, names
 
+    @unaudited()
     def solve(self, shares: np.ndarray, steps: float, bm: Any, counter: _Counter | None = None) -> Tensor:
         """The solution at these `shares` of the span."""
         first, last = self._span

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -30,8 +29,8 @@ class Boundaries:
     drift_pole: np.ndarray  # f ~ distance^−pole
     inflow: np.ndarray  # the Itô drift points inward at some sample
     inflow_at_start: np.ndarray
-    outflow: np.ndarray  # the drift points outward at some sample
-    leak: np.ndarray  # the noise does not vanish at some sample
+    outflow: np.ndarray  # the largest outward drift among the samples, or 0
+    leak: np.ndarray  # the largest noise on the bound among the samples, or 0
     ito_inflow: np.ndarray  # what the Itô correction adds to a Stratonovich drift on the bound
     feller: np.ndarray  # 2·f·distance/g², which is 1 or more where Feller's condition holds
     drift_tolerance: np.ndarray  # smaller values on the bound are rounding
@@ -64,7 +63,6 @@ def classify(
     g: Probe,
     bounds: np.ndarray,
     samples: list[Sample],
-    corners: Iterator[Sample],
     dtype: torch.dtype,
     ito: bool,
     diagonal: bool,
@@ -76,16 +74,10 @@ def classify(
         ("leak", g, "The noise does not vanish at {}. Make g zero there, "),
         ("outflow", f, "The drift points outward at {}. Make f zero or inward there, "),
     ):
-        seen = np.array([getattr(reading, field) for reading in readings])
-        wrong = seen.any(axis=0)
-        if probe.couples_channels or probe.couples_paths:
-            # A coupled model may never reach the states that we sample. Unless it is wrong at all of them, and at
-            # the `corners` too, the solve decides.
-            wrong = seen.all(axis=0)
-            for sample in corners if wrong.any() else ():
-                wrong &= getattr(_read(f, g, bounds, *sample, dtype, ito, diagonal), field)
-        if wrong.any():
-            side, row, channel = np.argwhere(wrong)[0]
+        seen = np.array([getattr(reading, field) for reading in readings]) > 0
+        # A coupled model may never reach the states that we sample, so there the solve decides.
+        if seen.any() and not probe.coupled:
+            side, row, channel = np.argwhere(seen.any(axis=0))[0]
             where = describe_bound(side, bounds[side, row, channel], channel)
             time = samples[seen[:, side, row, channel].argmax()][0]
             raise ValueError(problem.format(f"{where} at t = {time:g}, so paths leave the domain") + remedy)
@@ -155,7 +147,7 @@ def _read(
     noise_power, drift_power = _power(g_held, g_next), _power(f_held, f_next)
     drift_tolerance = np.where(exact, 0, drift_tolerance)
     noise_tolerance = np.where(exact, 0, noise_rounding + 2 * g_held * (2 * floor / held) ** noise_power.clip(0.25))
-    ito_inflow = np.where((not ito) & (noise_power <= 0.5), _defined(noise_power * g_held**2 / (2 * held)), 0)
+    ito_inflow = np.where((not ito) & (noise_power <= 0.5) & (noise_power > 0), _defined(noise_power * g_held**2 / (2 * held)), 0)
     # x·log x is NaN on the bound itself, so there the trend of the ladder decides.
     on_bound = np.where(np.isnan(drift[0]), np.where(drift_power < 0.05, f_held, 0), drift[0]) + ito_inflow
     inflow = finite & (on_bound > drift_tolerance)
@@ -171,8 +163,8 @@ def _read(
         drift_pole=drift_pole,
         inflow=inflow,
         inflow_at_start=inflow,
-        outflow=finite & (on_bound < -drift_tolerance - 0.01 * ito_inflow),
-        leak=finite & ((noise[0] > noise_tolerance) | (noise_power < 0.05)),
+        outflow=np.where(finite & (on_bound < -drift_tolerance - 0.01 * ito_inflow), -on_bound, 0),
+        leak=np.where(finite & ((noise[0] > noise_tolerance) | (noise_power < 0.05)), np.fmax(noise[0], g_held), 0),
         ito_inflow=ito_inflow,
         feller=np.where(inflow & (g_held > 0), 2 * on_bound * held / g_held**2, np.inf),
         drift_tolerance=drift_tolerance + 0.01 * ito_inflow,

@@ -55,6 +55,10 @@ class Probe:
                 break  # nothing is left to prove
 
     @property
+    def coupled(self) -> bool:
+        return self.couples_channels or self.couples_paths
+
+    @property
     def shared(self) -> bool:
         """Whether all rows apply the same function, so that each row can probe a different state."""
         return not (self.trace.per_path or self.couples_paths or self._rows_differ)
@@ -114,6 +118,13 @@ def scatter(like: Tensor, seed: int) -> Tensor:
 
 
 @contextlib.contextmanager
+def leaving_no_trace(sde: Any, device: torch.device, drew: Callable[[], bool]) -> Iterator[None]:
+    """For calls of the model that are not part of the solve."""
+    with restoring_buffers(sde), _restoring_random_state(device, drew), np.errstate(all="ignore"):
+        yield
+
+
+@contextlib.contextmanager
 def restoring_buffers(sde: Any) -> Iterator[None]:
     """Undo what probing does to a module's buffers, such as the running statistics of batch normalisation."""
     buffers = list(sde.buffers()) if isinstance(sde, torch.nn.Module) else []
@@ -127,7 +138,7 @@ def restoring_buffers(sde: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def restoring_random_state(device: torch.device, drew: Callable[[], bool]) -> Iterator[None]:
+def _restoring_random_state(device: torch.device, drew: Callable[[], bool]) -> Iterator[None]:
     """Rewind the generator if `drew()`. Rewinding always would repeat the numbers that another thread took."""
     generator: Any = torch if device.type == "cpu" else torch.get_device_module(device)
     where = () if device.type == "cpu" else (device,)

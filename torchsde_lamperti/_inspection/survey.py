@@ -14,9 +14,10 @@ from .._stepping.chart import Chart
 from .._tensors import all_finite, host
 from ..transforms import LampertiTransform, box_transform, is_closed_form
 from .boundaries import INWARD, Boundaries, classify
+from .conservation import may_conserve
 from .domain import check_inside, follow_zero, infer_domain
 from .noise_shape import check_fit, commutes, is_additive
-from .probing import Probe, restoring_buffers, restoring_random_state, scatter
+from .probing import Probe, leaving_no_trace, scatter
 
 
 @dataclasses.dataclass
@@ -30,6 +31,7 @@ class Survey:
     additive: bool  # σ = g/J is proved not to depend on the state
     noise_scale: Tensor | None  # σ, if it does not depend on t either
     commutes: bool
+    linked: bool  # f and g may conserve a linear quantity that involves a bounded channel
     noise_size: int
     t0: Tensor
     inside: Tensor  # an arbitrary state well inside the domain
@@ -46,11 +48,7 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
     # Not the end itself: a context looked up by time may have no entry there.
     times = [span[0], span[0] + 0.73 * (span[1] - span[0])]
     probes: list[Probe] = []
-    with (
-        restoring_buffers(model.sde),
-        restoring_random_state(y0.device, lambda: len(probes) < 2 or any(probe.trace.random for probe in probes)),
-        np.errstate(all="ignore"),
-    ):
+    with leaving_no_trace(model.sde, y0.device, lambda: len(probes) < 2 or any(p.trace.random for p in probes)):
         probes.extend(Probe(function, t0, y0) for function in (model.f, model.g))
         f, g = probes
         noise_size = _check_coefficients(model, f, g, y0)
@@ -60,20 +58,27 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
             g.sample_coupling(times, nearby)
         lower, upper = bounds or infer_domain(f, g, y0, times, model.diagonal)
 
-        ends = (lower.detach(), upper.detach())
-        inside, other = (_interior(*ends, y0, scatter(y0, seed)) for seed in (0, 1))
-        for probe in probes:
-            probe.sample_coupling(times, (inside, other))
-            probe.trace_bounds(torch.where(end.isfinite(), end, inside) for end in ends)
-        if transform is not None:
-            check_fit(transform, g, times[0], inside, other, model.diagonal)
-        rows = slice(1 if f.shared and g.shared and len(lower) == 1 else None)
-        limits, first = host(torch.stack(ends)), host(y0[rows])
-        samples = [(times[0], np.where((first == limits).any(axis=0), host(inside[rows]), first))]
-        if not (f.facts.settled and g.facts.settled):
-            samples.append((times[1], host(other[rows])))
-        corners = ((times[0], host(_interior(*ends, y0, torch.full_like(y0, share))[rows])) for share in (0.01, 0.99))
-        boundaries = classify(f, g, limits, samples, corners, y0.dtype, model.ito, model.diagonal)
+        while True:
+            ends = (lower.detach(), upper.detach())
+            inside, other = (_interior(*ends, y0, scatter(y0, seed)) for seed in (0, 1))
+            for probe in probes:
+                probe.sample_coupling(times, (inside, other))
+                probe.trace_bounds(torch.where(end.isfinite(), end, inside) for end in ends if end.isfinite().any())
+            if transform is not None:
+                check_fit(transform, g, times[0], inside, other, model.diagonal)
+            rows = slice(1 if f.shared and g.shared and len(lower) == 1 else None)
+            limits, first = host(torch.stack(ends)), host(y0[rows])
+            samples = [(times[0], np.where((first == limits).any(axis=0), host(inside[rows]), first))]
+            if not (f.facts.settled and g.facts.settled):
+                # The power with which g vanishes cannot be read during the solve, so a g that changes is read often.
+                shares = (0.73, 0.19, 0.47, 0.97) if g.facts.timed else (0.73,)
+                samples += [(span[0] + share * (span[1] - span[0]), host(other[rows])) for share in shares]
+            boundaries = classify(f, g, limits, samples, y0.dtype, model.ito, model.diagonal)
+            if bounds is not None or not boundaries.leak.any():
+                break
+            # A zero of g that depends on the other channels is no bound.
+            false = torch.as_tensor(boundaries.leak.any(axis=1, keepdims=True), device=y0.device)
+            lower, upper = torch.where(false[0], -torch.inf, lower), torch.where(false[1], torch.inf, upper)
 
         moves = g.on_bounds.trainable and torch.is_grad_enabled()
         if moves:
@@ -92,8 +97,10 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
             noise_scale = model.g(t0, centre) / (slope if model.diagonal else slope.unsqueeze(-1))
             noise_scale = noise_scale[:1] if g.proved_shared and len(lower) == 1 else noise_scale
         commuting = additive or commutes(g, times, inside, other, model.diagonal, noise_size)
+        linked = may_conserve(model, f, g, chart, times, y0, inside, additive)
+    declared = bounds is not None
     return Survey(
-        model, f, g, chart, boundaries, bounds is not None, additive, noise_scale, commuting, noise_size, t0, inside
+        model, f, g, chart, boundaries, declared, additive, noise_scale, commuting, linked, noise_size, t0, inside
     )
 
 

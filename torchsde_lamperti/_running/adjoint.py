@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._tensors import full_precision
 from .grid import Grid
-from .loop import Loop
+from .loop import Loop, Tap
 
 
 def solve_with_checkpoints(
@@ -25,30 +25,31 @@ def solve_with_checkpoints(
     origin: Tensor,
     parameters: Sequence[Tensor],
     progress: Callable[[float], None],
+    tap: Tap,
 ) -> tuple[list[Tensor], Tensor]:
     """As `Loop.solve` from `start(origin)`, with gradients for `origin` and `parameters` alone."""
     unique = {id(parameter): parameter for parameter in parameters}.values()
-    outputs, state = _Checkpointed.apply(loop, grid, start, progress, origin, *unique)
+    outputs, state = _Checkpointed.apply(loop, grid, start, progress, tap, origin, *unique)
     return [outputs], state
 
 
 class _Checkpointed(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, loop: Loop, grid: Grid, start: Callable, progress: Callable, origin: Tensor, *parameters: Tensor
+        ctx: Any, loop: Loop, grid: Grid, start: Callable, progress: Callable, tap: Tap, origin: Tensor, *parameters: Tensor
     ) -> tuple[Tensor, Tensor]:
         # A checkpoint is one state and a recomputed step keeps about twenty, so segments are short and many.
         length = math.ceil(math.sqrt(grid.steps / 16) / loop.chunk) * loop.chunk
         ctx.loop, ctx.grid, ctx.start = loop, grid, start
         ctx.segments = [(first, min(first + length, grid.steps)) for first in range(0, grid.steps, length)]
-        state, outputs = start(origin), []
+        state = start(origin)
         # One allocation: many small ones would pin the heap between the steps' temporaries.
         checkpoints = state.new_empty(len(ctx.segments) + 1, *state.shape)
         checkpoints[0] = state
-        for index, (first, last) in enumerate(ctx.segments):
-            blocks, state = loop.solve(grid, state, first, last, progress)
-            outputs += blocks
-            checkpoints[index + 1] = state
+        keeper = Tap([last for _, last in ctx.segments], lambda at, state: checkpoints[-(-at // length)].copy_(state))
+        # One pass in the blocks of a plain solve, which it then equals to the last bit: torch rounds some functions
+        # differently in the vectorised body of a tensor and in its tail.
+        outputs, state = loop.solve(grid, state, 0, grid.steps, progress, [keeper, tap])
         ctx.save_for_backward(checkpoints, origin, *parameters)
         return torch.cat(outputs), state
 
@@ -87,12 +88,12 @@ class _Checkpointed(torch.autograd.Function):
                 "The backward pass did not reproduce the forward solve, so its gradient would be wrong. Keep the "
                 "model, its context and bm unchanged until backward() and turn dropout off, or use sdeint."
             )
-        return (None, None, None, None, adjoint, *totals)
+        return (None, None, None, None, None, adjoint, *totals)
 
 
 def _close(first: Tensor, second: Tensor) -> Tensor:
     # Not exact equality: a compiled step rounds differently with and without gradients. The few entries that sit on
-    # a switch of the boundary layer can then differ outright, whereas a changed model moves most of them.
+    # a switch of the bounded step can then differ outright, whereas a changed model moves most of them.
     tolerance = 10 * torch.finfo(first.dtype).eps ** 0.5
     differs = ~torch.isclose(first, second, rtol=tolerance, atol=tolerance)
     return differs.sum() <= differs.numel() // 1000

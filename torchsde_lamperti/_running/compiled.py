@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._inspection.probing import leaving_no_trace
+from .._inspection.tracing import trace
 from .._plan import Plan
 from .._stepping.dynamics import Step
 from .._stepping.stepper import Stepper
@@ -21,6 +24,7 @@ from .noise import Increments, Noise
 
 # By everything that would make torch compile again. None marks a model that failed to compile.
 _KERNELS: dict[Hashable, Kernel | None] = {}
+_COSTS: dict[Hashable, int] = {}
 # Tensor operations to a kernel, or twice as many of a cheap step, which compiles faster for its size. Compile time
 # grows with it, and the overhead of the calls shrinks.
 _BUDGET = 512
@@ -31,16 +35,20 @@ class CompiledLoop(Loop):
         super().__init__(plan.stepper, noise, time_dtype)
         f, g = plan.survey.f, plan.survey.g
         self._trains = state.requires_grad or f.facts.trainable or g.facts.trainable
-        cheap = plan.cost < 64
-        budget = _BUDGET * (2 if cheap else 1) // (3 if self._trains and torch.is_grad_enabled() else 1)
-        # Long chunks only pay while the overhead of a call matters, and their states should fit in the cache.
-        useful = 1 if adaptive else 64 if state.numel() < 2**10 else 16 if state.numel() < 2**14 else 4
-        self.chunk = min(2 ** (max(budget // plan.cost, 1).bit_length() - 1), useful)
         self._key: Any = (
-            (type(plan.survey.model.sde), f.trace.operations, g.trace.operations),
-            (plan.description, plan.cost, self.chunk),
+            (type(plan.survey.model.sde), f.trace.operations, g.trace.operations, plan.description),
             (state.shape, state.dtype, state.device, time_dtype),
         )
+        if self._key not in _COSTS:
+            _COSTS[self._key] = _count_operations(plan, state)
+        cost = _COSTS[self._key]
+        cheap = cost < 80
+        budget = _BUDGET * (2 if cheap else 1) // (3 if self._trains and torch.is_grad_enabled() else 1)
+        # Long chunks only pay while the overhead of a call matters, and their states should fit in the cache.
+        size = plan.survey.inside.numel()
+        useful = 1 if adaptive else 64 if size < 2**10 else 16 if size < 2**14 else 4
+        self.chunk = min(2 ** round(math.log2(max(budget / cost, 1))), useful)
+        self._key += (self.chunk,)
         # A cheap step is one long chain of dependent instructions. In a loop of its own, rather than chained to the
         # next step, it lets a CPU overlap neighbouring paths.
         self._settings = {"max_fusion_size": 2} if state.device.type == "cpu" and cheap else {}
@@ -93,6 +101,15 @@ class CompiledLoop(Loop):
         kernel = _KERNELS[self._key] = _KERNELS.get(self._key) or Kernel(_steps, self._settings)
         result, self._bound[variant] = kernel.bind(*arguments)
         return result
+
+
+def _count_operations(plan: Plan, state: Tensor) -> int:
+    """The tensor operations in one step."""
+    survey = plan.survey
+    noise = state.new_zeros(len(survey.inside), survey.noise_size)
+    step = Step(survey.t0, state.new_full((), 1e-6), noise, noise)
+    with torch.no_grad(), leaving_no_trace(survey.model.sde, state.device, lambda: survey.f.trace.random):
+        return len(trace(lambda _, state: plan.stepper(step, state), survey.t0, state).operations)
 
 
 def _steps(stepper: Stepper, state: Tensor, t: Tensor, h: Tensor, dw: Tensor, area: Tensor | None) -> Tensor:

@@ -10,35 +10,34 @@ import torch
 from torch import Tensor
 
 from .._inspection.boundaries import describe_bound
+from .._plan import Plan
 from .._stepping.dynamics import Step
-from .._stepping.layer import Layer
-from .._stepping.stepper import Stepper
 from .grid import Grid
 from .loop import Loop
 
 
 @torch.no_grad()
-def diagnose(loop: Loop, grid: Grid, state: Tensor) -> str:
+def diagnose(plan: Plan, loop: Loop, grid: Grid, state: Tensor) -> str:
     size = loop.draw_size(state)
     for first in range(0, grid.steps, size):
         last = min(first + size, grid.steps)
         times = grid.times(first, last)
         states, end = loop.advance(first, times, state, range(last - first))
         stacked = torch.stack(states)
-        bad = ~(stacked.isfinite() & loop.stepper.decode(stacked).isfinite())
+        finite = stacked.isfinite()
+        bad = ~((finite.all(1) if plan.stepper.carries else finite) & plan.stepper.decode(stacked).isfinite())
         if bool(bad.any()):
             index = int(bad.nonzero()[0, 0])
             step = next(loop.steps(first + index, times[index : index + 2], state))
-            cause = _cause(loop.stepper, step, [state, *states][index], bad[index])
+            cause = _cause(plan, step, [state, *states][index], bad[index])
             return f"The solve failed at t = {times[index]:.6g}: {cause}"
         state = end
     return "The solve gave NaN, but not when it was repeated. Check f and g for randomness or hidden state."
 
 
-def _cause(stepper: Stepper, step: Step, state: Tensor, bad: Tensor) -> str:
-    model, chart = stepper.sde.model, stepper.sde.chart
-    y = state[:, :-1] if model.logqp else state
-    x, failed = chart.clipped(y), bad[:, : y.shape[1]]
+def _cause(plan: Plan, step: Step, state: Tensor, bad: Tensor) -> str:
+    model, chart, (start, _) = plan.survey.model, plan.stepper.sde.chart, plan.stepper.split(state)
+    x, failed = chart.clipped(start.base), bad[:, : start.base.shape[1]]
     if not bool(failed.any()):
         return (
             f"the KL divergence of path {int(bad.nonzero()[0, 0])} is not finite. Check that h is defined there, and "
@@ -49,24 +48,22 @@ def _cause(stepper: Stepper, step: Step, state: Tensor, bad: Tensor) -> str:
         row, channel = mask.nonzero()[0].tolist()
         return f"channel {channel} of path {row}, at x = {x[row, channel]:.6g}"
 
-    for t in (step.t, step.t + step.h / 2, step.t + step.h):
-        for name, values in (("f", model.f(t, x)), ("g", stepper.sde.variance(model.g(t, x)))):
+    for t in (step.t + quarter / 4 * step.h for quarter in range(5)):
+        for name, values in (("f", model.f(t, x)), ("g", model.variance(model.g(t, x)))):
             if bool(values.isnan().any()):
                 return f"{name} returned NaN in {place(values.isnan())}. Define it on the whole domain, at all times."
-    if isinstance(stepper.guard, Layer) and stepper.guard.watch is not None:
-        below, above = chart.gaps(y)
-        lower = below <= above
-        found = stepper.guard.watch.look(step.t + step.h / 2, x, lower, failed)
+    faults = None if plan.bounded is None else plan.bounded.outcome(step, start).faults
+    if faults is not None:
         for mask, problem, remedy in (
-            (found.leak, "the noise does not vanish", "g zero"),
-            (found.outflow, "the drift points outward", "f zero or inward"),
+            (faults.leak, "the noise does not vanish", "g zero"),
+            (faults.outflow, "the drift points outward", "f zero or inward"),
         ):
             if bool(mask.any()):
                 row, channel = mask.nonzero()[0].tolist()
-                bound = float(torch.where(lower, chart.lower, chart.upper)[row, channel])
+                bound = float(torch.where(faults.lower, chart.lower, chart.upper)[row, channel])
                 return (
-                    f"{problem} at {describe_bound(int(~lower[row, channel]), bound, channel)}, and path {row} has "
-                    f'reached it. Make {remedy} there, or pass a wider options={{"domain": ...}}.'
+                    f"{problem} at {describe_bound(int(~faults.lower[row, channel]), bound, channel)}, and path {row} "
+                    f'has reached it. Make {remedy} there, or pass a wider options={{"domain": ...}}.'
                 )
     return (
         f"the step from {place(failed)}, overflowed or met a NaN in f or g. Either the solution explodes, or it needs "

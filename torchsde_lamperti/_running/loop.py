@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +20,13 @@ from .noise import Noise
 _BLOCK = 2**19
 
 
+class Tap(NamedTuple):
+    """A request to be shown the state at some points of the grid, other than the first."""
+
+    points: Sequence[int]
+    take: Callable[[int, Tensor], object]
+
+
 class Loop:
     """Runs steps eagerly, a block of them at a time."""
 
@@ -27,7 +36,13 @@ class Loop:
         self.stepper, self._noise, self._time_dtype = stepper, noise, time_dtype
 
     def solve(
-        self, grid: Grid, state: Tensor, start: int, stop: int, progress: Callable[[float], None] | None = None
+        self,
+        grid: Grid,
+        state: Tensor,
+        start: int,
+        stop: int,
+        progress: Callable[[float], None] | None = None,
+        taps: Sequence[Tap] = (),
     ) -> tuple[list[Tensor], Tensor]:
         """Steps `start` to `stop` − 1: the outputs among them, stacked block by block, and the last state."""
         outputs, size = [], self.draw_size(state)
@@ -37,9 +52,14 @@ class Loop:
             if len(keep) > size:
                 end = min(start + (keep[size - 1] // size + 1) * size, end)
                 keep = grid.outputs_in(start, end)
-            kept, state = self.advance(start, grid.times(start, end), state, keep)
-            if kept:
-                outputs.append(self.stepper.decode(torch.stack(kept)))
+            tapped = [(point, tap) for tap in taps for point in tap.points if start < point <= end]
+            wanted = sorted({*keep, *(point - start - 1 for point, _ in tapped)})
+            states, state = self.advance(start, grid.times(start, end), state, wanted)
+            kept = dict(zip(wanted, states, strict=True))
+            for point, tap in tapped:
+                tap.take(point, kept[point - start - 1].detach())
+            if keep:
+                outputs.append(self.stepper.decode(torch.stack([kept[index] for index in keep])))
             if progress is not None:
                 progress(end)
             start = end
@@ -63,7 +83,7 @@ class Loop:
     def draw_size(self, state: Tensor) -> int:
         """The steps in one draw: whole chunks, and at least two of the generator's pairs."""
         unit = max(self.chunk, 4)
-        return max(1, min(_BLOCK // state.numel(), 256 * self.chunk) // unit) * unit
+        return max(1, min(_BLOCK // math.prod(state.shape[-2:]), 256 * self.chunk) // unit) * unit
 
     def _clock(self, times: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:
         t = torch.as_tensor(times[:-1], dtype=self._time_dtype, device=like.device)

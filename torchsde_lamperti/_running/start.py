@@ -1,4 +1,4 @@
-"""The first state of a solve, from y0 or from the `extra_solver_state` of an earlier one."""
+"""The first state of a solve, from y0 or an earlier solve's `extra_solver_state`, and that record of the last state."""
 
 from __future__ import annotations
 
@@ -7,50 +7,88 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._inspection.survey import Survey
+from .._plan import Plan
+from .._stepping.chart import PlainChart
+from .._stepping.point import Point
+
+# The attribute of the stored Y that holds the state to the last bit. Without it, a solve continues to rounding.
+_EXACT = "lamperti_state"
 
 
 def starting_point(
-    survey: Survey, y0: Tensor, extra: Sequence[Tensor], dt: float
+    plan: Plan, y0: Tensor, extra: Sequence[Tensor], dt: float
 ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
     """A function and its argument, whose result is the first state. They stay apart for the adjoint's sake."""
-    chart, channels = survey.chart, survey.inside.shape[1]
+    survey, stepper, chart = plan.survey, plan.stepper, plan.stepper.sde.chart
+    channels, plain = survey.inside.shape[1], isinstance(chart, PlainChart)
     x0, leaves = y0[:, :channels], survey.tensor(survey.boundaries.inflow_at_start)
 
-    def with_divergence(y: Tensor) -> Tensor:
-        return torch.cat([y, y0[:, channels:].detach()], dim=1) if survey.model.logqp else y
+    def state(base: Tensor, remainder: Tensor | None) -> Tensor:
+        return stepper.join(Point(base, remainder), Point(y0[:, channels:].detach()) if survey.model.logqp else None)
 
     def encode(x: Tensor) -> Tensor:
-        y = chart.encode(x, leaves)
+        y = x if plain else chart.encode(x, leaves)
         if not survey.boundaries.drift_pole.any():
             return y
         # This close to a pole of f, one step forgets the start, and the computed gradient would be all rounding.
-        remembers = dt * torch.finfo(x.dtype).eps * survey.f.trace.value.abs() < torch.minimum(*chart.gaps(y))
+        remembers = dt * torch.finfo(x.dtype).eps * survey.f.trace.value.abs() < chart.gaps(Point(y)).amin(0)
         return torch.where(remembers, y, y.detach())
 
-    if len(extra) == 0:
-        return lambda x: with_divergence(encode(x)), x0
+    def fresh(x: Tensor) -> Tensor:
+        y = encode(x)
+        return state(y, chart.remainder(x, y) if stepper.carries and not plain else None)
 
+    if len(extra) == 0:
+        return fresh, x0
+    y = _checked(plan, x0, extra)
+    base, remainder = _exact(plan, extra[0], y) or ((x0 if plain else y).detach(), None)
+
+    def resume(source: Tensor) -> Tensor:
+        # The value comes from the stored state, which has lost nothing to rounding, and the gradient from `source`.
+        live = (survey.chart.inverse(source) if plain else source) if from_stored else encode(source)
+        return state(base + (live - live.detach()), remainder)
+
+    from_stored = y.requires_grad and not (plain and x0.requires_grad)
+    return resume, y if from_stored else x0
+
+
+def stored(plan: Plan, state: Tensor) -> Tensor:
+    """Y, whatever coordinate the solve worked in."""
+    point = plan.stepper.split(state)[0]
+    y = _as_y(plan, point)
+    if point.change is not None:
+        y = y.clone()
+        setattr(y, _EXACT, torch.stack([point.base.detach(), point.change]))
+    return y
+
+
+def _checked(plan: Plan, x0: Tensor, extra: Sequence[Tensor]) -> Tensor:
     if len(extra) != 1 or not isinstance(extra[0], Tensor) or extra[0].shape != x0.shape:
         raise ValueError(
             f"extra_solver_state must be the one tensor, of shape {tuple(x0.shape)}, that this method returned with "
             "extra=True. Leave it out to start afresh."
         )
-    y = extra[0].to(x0)
+    y, chart = extra[0].to(x0), plan.survey.chart
     with torch.no_grad():
         scale = x0.abs() + torch.where(chart.lower.isfinite(), chart.lower.abs(), 0.0)
-        tolerance = 64 * max(torch.finfo(y.dtype).eps, torch.finfo(extra[0].dtype).eps) * scale + 1e-30
-        if not bool(((chart.decode(y) - x0).abs() <= tolerance * (1 + y.abs().clamp(max=100))).all()):
+        tolerance = 64 * max(torch.finfo(y.dtype).eps, torch.finfo(extra[0].dtype).eps) * scale + 1e-25
+        if not bool(((chart.decode(Point(y)) - x0).abs() <= tolerance * (1 + y.abs().clamp(max=100))).all()):
             raise ValueError(
                 "extra_solver_state does not belong to this y0 and domain. Continue from the last output of the solve "
                 "that returned it, or leave it out to start afresh from y0."
             )
-    if y.requires_grad or not torch.is_grad_enabled():
-        return with_divergence, y
+    return y
 
-    def resume(x: Tensor) -> Tensor:
-        # The value comes from the stored state, which has lost nothing to rounding, and the gradient from y0.
-        encoded = encode(x)
-        return with_divergence(y + (encoded - encoded.detach()))
 
-    return resume, x0
+def _exact(plan: Plan, given: Tensor, y: Tensor) -> Point | None:
+    """The state that came with `given`, unless that has been changed or this solve works in another coordinate."""
+    record = getattr(given, _EXACT, None)
+    if not (plan.stepper.carries and isinstance(record, Tensor) and record.dtype == y.dtype):
+        return None
+    point = Point(*record.to(y.device))
+    return point if torch.equal(_as_y(plan, point), y) else None
+
+
+def _as_y(plan: Plan, point: Point) -> Tensor:
+    chart = plan.stepper.sde.chart
+    return plan.survey.chart.at_gaps(point.base, chart.gaps(point)) if isinstance(chart, PlainChart) else point.base

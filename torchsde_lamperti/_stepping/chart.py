@@ -1,4 +1,4 @@
-"""A transform made safe in floating point: the way between the user's X and the solver's state Y."""
+"""The way between the user's X and the solver's state, made safe in floating point."""
 
 from __future__ import annotations
 
@@ -6,15 +6,21 @@ import torch
 from torch import Tensor
 
 from .._tensors import all_finite
-from ..transforms import FAR, BoxTransform, LampertiTransform, is_closed_form
+from ..transforms import FAR, BoxTransform, IdentityTransform, LampertiTransform, is_closed_form
+from .point import Point
 
 # The state of a path exactly on a bound. It is finite, so that gradients are, and no increment can move it.
 ON_BOUND = 1e30
 _ON_BOUND_FROM = 1e20
 
 
+def least_gap(dtype: torch.dtype) -> float:
+    """A distance that is small enough to change nothing, and large enough for the 1/gap in a gradient."""
+    return torch.finfo(dtype).tiny ** 0.75
+
+
 class Chart:
-    """`held` and `floor` are distances from the (lower, upper) bounds; see `Boundaries`."""
+    """The state is Y = Φ(X). `held` and `floor` are distances from the (lower, upper) bounds; see `Boundaries`."""
 
     def __init__(
         self, transform: LampertiTransform, lower: Tensor, upper: Tensor, held: Tensor, floor: Tensor, inside: Tensor
@@ -38,70 +44,115 @@ class Chart:
 
     def held(self, y: Tensor) -> Tensor:
         """X, kept far enough from the bounds for f/g to be accurate. Y itself is never clamped."""
-        return torch.clamp(self._inverse(y), *self._held)
+        return torch.clamp(self.inverse(y), *self._held)
 
     def hold(self, x: Tensor) -> Tensor:
         return torch.clamp(x, *self._held)
 
     def clipped(self, y: Tensor) -> Tensor:
         """X, as close to the truth as the user's f and g can take it."""
-        return self.clip(self._inverse(y))
+        return self.clip(self.inverse(y))
 
     def clip(self, x: Tensor) -> Tensor:
         return torch.clamp(x, *self._floor)
 
-    def gaps(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The distances to the lower and upper bound."""
+    def inverse(self, y: Tensor) -> Tensor:
+        return self.transform.inverse(y if self._range is None else torch.clamp(y, *self._range))
+
+    def gaps(self, point: Point) -> Tensor:
+        """The distances to the lower and the upper bound, stacked. That to an infinite bound is merely large."""
         if self._box is not None:
-            return self._box.gaps(y)
-        return self._gaps_of(self._inverse(y))
+            return torch.stack(self._box.gaps(point.base))
+        return torch.where(self._marks(point.base), 0.0, self._gaps_of(Point(self.inverse(point.base))))
 
-    def from_gaps(self, below: Tensor, above: Tensor) -> Tensor:
-        if self._box is not None:
-            # Small enough to change nothing, large enough for the 1/gap in the gradient.
-            least = torch.finfo(below.dtype).tiny ** 0.75
-            return self._box.from_gaps(below + least, above + least)
-        x = torch.where(below <= above, self.lower + below, self.upper - above)
-        return self.transform.forward(self.clip(torch.where(x.isfinite(), x, 0.0)))
+    def shifted(self, start: Point, shift: Tensor, gaps: Tensor) -> Point | None:
+        """The state after X has made a short move to `gaps`, without rounding it. None if there is no formula."""
+        if self._box is None:
+            return None
+        # Y is log(below) − log(above), and an infinite distance does not change.
+        gaps = torch.where(shift == 0, gaps.clamp(min=least_gap(shift.dtype)), gaps)
+        move = (shift / gaps[1]).log1p() - (-shift / gaps[0]).log1p()
+        return start.plus(torch.where(self.lower.isfinite() | self.upper.isfinite(), move, shift))
 
-    def on_bound(self, y: Tensor) -> Tensor:
-        return y.abs() >= _ON_BOUND_FROM
+    def point_at(self, x: Tensor, gaps: Tensor) -> Point:
+        return Point(self.at_gaps(x, gaps))
 
-    def bound_state(self, at_lower: Tensor, like: Tensor) -> Tensor:
-        state = torch.full_like(like, ON_BOUND) * self._sign
-        return torch.where(at_lower, -state, state)
+    def at_gaps(self, x: Tensor, gaps: Tensor, leaves: Tensor | None = None) -> Tensor:
+        """Y for an x whose distances are known more exactly than itself. Bounds that it `leaves` get no mark."""
+        if self._box is None:
+            y = self.transform.forward(self.clip(x))
+        else:
+            y = self._box.from_gaps(*(gaps + least_gap(x.dtype)))
+            y = torch.where(self.lower.isfinite() | self.upper.isfinite(), y, x)
+        marked = gaps == 0 if leaves is None else (gaps == 0) & ~leaves
+        mark = torch.full_like(y, ON_BOUND) * self._sign
+        return torch.where(marked[0], -mark, torch.where(marked[1], mark, y))
 
     def encode(self, x: Tensor, leaves: Tensor) -> Tensor:
         """Y for a start x. `leaves` marks the bounds that the drift leaves at once, which keep their gradient."""
         if self._box is not None and all_finite(y := self.transform.forward(x)):
             return y
-        at_lower = x == self.lower
-        touches = at_lower | (x == self.upper)
+        touches = (x == self.lower) | (x == self.upper)
         y = self.transform.forward(torch.where(touches, self.hold(x), x))
-        edge = torch.where(
-            torch.where(at_lower, leaves[0], leaves[1]),
-            self.from_gaps(*self._gaps_of(x)),
-            self.bound_state(at_lower, x),
-        )
-        return torch.where(touches, edge, y)
+        return torch.where(touches, self.at_gaps(x, self._gaps_of(Point(x)), leaves), y)
 
-    def decode(self, y: Tensor) -> Tensor:
-        """X for output: rounded inward, unless the path is exactly on a bound."""
-        x = self._inverse(y)
+    def remainder(self, x: Tensor, y: Tensor) -> Tensor:
+        """What Y lacks, by rounding, to be exactly the start x."""
         with torch.no_grad():
-            tiny = torch.finfo(y.dtype).tiny
-            # `tiny` rather than a denormal, which some devices flush to zero.
-            first = torch.maximum(torch.nextafter(self.lower, self.upper), self.lower + tiny)
-            last = torch.minimum(torch.nextafter(self.upper, self.lower), self.upper - tiny)
-            bound = torch.where(y * self._sign < 0, self.lower, self.upper)
-            rounded = torch.where(self.on_bound(y) & (bound.abs() < torch.inf), bound, torch.clamp(x, first, last))
+            remainder = (x - self.inverse(y)) / self.transform.slope(self.hold(x))
+            return torch.where(self.hold(x) == x, remainder, 0.0)
+
+    def decode(self, point: Point) -> Tensor:
+        """X for output: rounded inward, unless the path is exactly on a bound."""
+        y = point.base
+        x = self.inverse(y)
+        with torch.no_grad():
+            exact = x if point.change is None else x + self.transform.slope(self.clip(x)) * point.change
+            rounded = self._round(exact, *self._marks(y))
         # Rounding leaves the gradient alone, and an overflow becomes NaN instead of the largest float.
         return rounded + (x - x.detach())
 
-    def _inverse(self, y: Tensor) -> Tensor:
-        return self.transform.inverse(y if self._range is None else torch.clamp(y, *self._range))
+    def _round(self, x: Tensor, on_lower: Tensor, on_upper: Tensor) -> Tensor:
+        tiny = torch.finfo(x.dtype).tiny
+        # `tiny` rather than a denormal, which some devices flush to zero.
+        first = torch.maximum(torch.nextafter(self.lower, self.upper), self.lower + tiny)
+        last = torch.minimum(torch.nextafter(self.upper, self.lower), self.upper - tiny)
+        x = torch.where(on_upper & self.upper.isfinite(), self.upper, torch.clamp(x, first, last))
+        return torch.where(on_lower & self.lower.isfinite(), self.lower, x)
 
-    def _gaps_of(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _marks(self, y: Tensor) -> Tensor:
+        rising = y * self._sign
+        return torch.stack([rising <= -_ON_BOUND_FROM, rising >= _ON_BOUND_FROM])
+
+    def _gaps_of(self, x: Point) -> Tensor:
+        below, above = x.base - self.lower, self.upper - x.base
+        gaps = torch.stack([below, above] if x.change is None else [below + x.change, above - x.change])
         # Not clamp(min=0): whether that passes a gradient at exactly 0 depends on the version of torch.
-        below, above = (torch.where(gap < 0, 0.0, gap).clamp(max=FAR) for gap in (x - self.lower, self.upper - x))
-        return below, above
+        return torch.where(gaps < 0, 0.0, torch.where(gaps == torch.inf, FAR, gaps))
+
+
+class PlainChart(Chart):
+    """The state is X itself, in which a sum of channels is linear and a path can sit on a bound.
+
+    Next to a bound other than 0, the `change` of a point holds the distance that its `base` cannot show.
+    """
+
+    def __init__(self, chart: Chart) -> None:
+        super().__init__(IdentityTransform(), chart.lower, chart.upper, chart.held_gap, chart.floor_gap, chart.lower)
+
+    def gaps(self, point: Point) -> Tensor:
+        return self._gaps_of(point)
+
+    def shifted(self, start: Point, shift: Tensor, gaps: Tensor) -> Point:
+        return start.plus(shift)
+
+    def point_at(self, x: Tensor, gaps: Tensor) -> Point:
+        lower = gaps[0] <= gaps[1]
+        bound = torch.where(lower, self.lower, self.upper)
+        return Point(x).unless(bound.isfinite(), Point(bound, torch.where(lower, gaps[0], -gaps[1])))
+
+    def decode(self, point: Point) -> Tensor:
+        x = point.base
+        with torch.no_grad():
+            rounded = self._round(x, *(self.gaps(point) == 0))
+        return rounded + (x - x.detach())

@@ -41,7 +41,7 @@ class TransformedSDE:
         if not self.model.ito and self.drift_cap is None:
             return rate
         sigma = self.sigma(t, x, step.h)
-        rate = self._tame(rate, step.h, self.variance(sigma))
+        rate = self._tame(rate, step.h, self.model.variance(sigma))
         return rate - self.ito_correction(t, x, sigma, step) if self.model.ito else rate
 
     def bare_drift(self, t: Tensor, y: Tensor, step: Step) -> Tensor:
@@ -62,8 +62,8 @@ class TransformedSDE:
     def kick(self, t: Tensor, y: Tensor, w: Tensor, h: Tensor) -> Tensor:
         """σ(t, y)·w."""
         if self.noise_scale is not None:
-            return self.apply(self.noise_scale, w)
-        return self.apply(self.sigma(t, self.chart.held(y), h), w)
+            return self.model.times(self.noise_scale, w)
+        return self.model.times(self.sigma(t, self.chart.held(y), h), w)
 
     def noise_flow(self, y: Tensor, step: Step) -> Tensor:
         """How far the noise alone carries y: exact for a constant σ, else by the classical Runge–Kutta method."""
@@ -78,25 +78,24 @@ class TransformedSDE:
 
     def frozen_noise(self, x: Tensor, sigma: Tensor, step: Step) -> Tensor:
         """How far dX = g dW (Itô) carries Y with σ held at its value at x: order 1/2, unless σ is constant."""
-        curvature = self.variance(sigma) * self.chart.transform.slope_derivative(x)
-        return torch.addcmul(self.apply(sigma, step.dw), curvature, step.h, value=-0.5)
+        curvature = self.model.variance(sigma) * self.chart.transform.slope_derivative(x)
+        return torch.addcmul(self.model.times(sigma, step.dw), curvature, step.h, value=-0.5)
 
-    def ito_correction(self, t: Tensor, x: Tensor, sigma: Tensor, step: Step, *, capped: bool = True) -> Tensor:
+    def ito_correction(self, t: Tensor, x: Tensor, sigma: Tensor, step: Step) -> Tensor:
         """g·g'/(2J), the difference between the Itô and Stratonovich drifts, in Y."""
-        correction = self.variance(sigma) / 2 * self.chart.transform.slope_derivative(x)
+        correction = self.model.variance(sigma) / 2 * self.chart.transform.slope_derivative(x)
         if self.additive:
             return correction
         # σσ' by a central difference over a Brownian distance of order h. Its truncation error, h², is below that
         # of either scheme, and its rounding error, eps/h, is one rounding per step.
-        h = step.h if capped else None
         spacing = torch.minimum(step.h, 0.1 * step.h.sqrt())
-        spacing = spacing * (400 * spacing**2 * self.variance(sigma)).clamp(min=1).rsqrt()  # at most 0.05 in Y
+        spacing = spacing * (400 * spacing**2 * self.model.variance(sigma)).clamp(min=1).rsqrt()  # at most 0.05 in Y
         y = self.chart.transform.forward(x)
         for direction in self._directions(step.dw):
-            shift = spacing * self.apply(sigma, direction)
-            ahead = self.sigma(t, self.chart.clipped(y + shift), h)
-            behind = self.sigma(t, self.chart.clipped(y - shift), h)
-            correction = correction + self.apply(ahead - behind, direction) / (4 * spacing)
+            shift = spacing * self.model.times(sigma, direction)
+            ahead = self.sigma(t, self.chart.clipped(y + shift), step.h)
+            behind = self.sigma(t, self.chart.clipped(y - shift), step.h)
+            correction = correction + self.model.times(ahead - behind, direction) / (4 * spacing)
         return correction
 
     def divergence_rate(self, t: Tensor, y: Tensor) -> Tensor:
@@ -108,16 +107,11 @@ class TransformedSDE:
         else:
             if g.shape[2] >= g.shape[1]:
                 # Scaling the rows leaves u alone, and keeps a row near its bound from being cut off as rank loss.
-                slope = self.chart.transform.slope(x)
-                gap, g = gap / slope, g / slope.unsqueeze(-1)
+                scale = g.detach().abs().amax(-1)
+                scale = torch.where(scale > 0, scale, 1.0)
+                gap, g = gap / scale, g / scale.unsqueeze(-1)
             u = (torch.linalg.pinv(g) * gap.unsqueeze(1)).sum(-1)
         return u.square().sum(1, keepdim=True) / 2
-
-    def apply(self, sigma: Tensor, w: Tensor) -> Tensor:
-        return sigma * w if self.model.diagonal else (sigma * w.unsqueeze(1)).sum(-1)
-
-    def variance(self, sigma: Tensor) -> Tensor:
-        return sigma * sigma if self.model.diagonal else (sigma * sigma).sum(-1)
 
     def per_row(self, value: Tensor) -> Tensor:
         return value if self.model.diagonal else value.unsqueeze(-1)

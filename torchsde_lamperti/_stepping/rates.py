@@ -1,47 +1,54 @@
-"""The splitting step for a drift given as two rates, as `BoundedNeuralSDE` gives it."""
+"""The drift sub-step for a model that gives its drift as two rates."""
 
 from __future__ import annotations
 
-import dataclasses
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .chart import least_gap
 from .dynamics import Step, TransformedSDE
-from .splitting import Nodes
+from .ode import Field
+from .point import Point
+
+Rates = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-@dataclasses.dataclass
-class RateSplitting:
+class RateHalves:
     """For f = up·(upper − x) − down·(x − lower) with rates ≥ 0, where an infinite distance counts as 1.
 
-    Backward Euler with the rates held fixed is linear and cannot leave the domain, so this needs no boundary layer
-    and only one evaluation, `rates(t, x)` = (up, down, σ). Its order is that of `Splitting`. `finite` marks the finite
-    (lower, upper) bounds, and is None if all are.
+    With the rates held fixed, backward Euler is linear and has a closed form in Y that is right on and next to the
+    bounds. So one evaluation serves both halves of the splitting, and the bounded step is not needed. If the noise
+    sub-step follows Stratonovich's rule, the first half also `corrects` for that.
     """
 
-    sde: TransformedSDE
-    rates: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-    width: Tensor
-    finite: Tensor | None
-    frozen: bool
+    def __init__(self, rates: Rates, sde: TransformedSDE, corrects: bool) -> None:
+        self._rates, self._sde, self._corrects, chart = rates, sde, corrects, sde.chart
+        finite = torch.stack([chart.lower, chart.upper]).isfinite()
+        outward = chart.lower.new_tensor([-1.0, 1.0]).view(2, 1, 1)
+        self._sides = finite * outward
+        self._interval = finite.all(0).to(chart.lower.dtype)
+        self._free = None if bool(finite.any(0).all()) else ~finite.any(0)
+        # Any inflow ends a stay this deep within the step, so the depth need not be kept.
+        depth = torch.full_like(self._sides, 10 - math.log(least_gap(chart.lower.dtype)))
+        self._depth = (torch.where(finite, depth, torch.inf) * outward).unbind()
 
-    def __call__(self, step: Step, y: Tensor) -> tuple[Tensor, Nodes]:
-        sde, chart, h = self.sde, self.sde.chart, step.h
-        x = chart.transform.inverse(y)
-        up, down, sigma = self.rates(step.t, x)
-        below, above = chart.gaps(y)
-        reach = h * self.width
-        below, above = torch.addcmul(below, up, reach), torch.addcmul(above, down, reach)
-        if self.finite is None:
-            end = chart.from_gaps(below, above)  # their common denominator cancels
-        else:
-            damping = 1 + h * (up * self.finite[1] + down * self.finite[0])
-            end = chart.from_gaps(below / damping, above / damping)
-            end = torch.where(self.finite[0] | self.finite[1], end, y + h * (up - down))
-        if self.frozen:
-            move = sde.frozen_noise(x, sigma, step)
-        else:
-            move = sde.noise_flow(end, step) - h * sde.ito_correction(step.t, chart.hold(x), sigma, step)
-        return end + move, [(1.0, step.t, y)]
+    def __call__(self, field: Field, step: Step, start: Point) -> tuple[Point, Callable[[Point], Point]]:
+        start = Point(torch.clamp(start.base, *self._depth), start.change)
+        sde, t, h = self._sde, step.t + step.h / 2, step.h
+        up, down = (h / 2 * rate for rate in self._rates(t, sde.chart.clipped(start.base)))
+
+        def half(point: Point) -> Point:
+            y = torch.clamp(point.value, *self._depth)
+            # The width over each gap.
+            rise, fall = (self._sides * y).exp() + self._interval
+            move = (up * rise).log1p() - (down * fall).log1p()
+            return point.plus(move if self._free is None else torch.where(self._free, up - down, move))
+
+        middle = half(start)
+        if self._corrects:
+            x = sde.chart.held(middle.value)
+            middle = middle.plus(-h * sde.ito_correction(t, x, sde.sigma(t, x), step))
+        return middle, half

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 
-from torch import Tensor
-
 from .dynamics import Step, TransformedSDE
-from .splitting import Nodes
+from .point import Nodes, Point
 
 
 @dataclasses.dataclass
@@ -23,14 +21,14 @@ class Shark:
 
     sde: TransformedSDE
 
-    def __call__(self, step: Step, y: Tensor) -> tuple[Tensor, Nodes]:
-        sde, (t, h, dw, area) = self.sde, step
+    def __call__(self, step: Step, start: Point) -> tuple[Point, Nodes]:
+        sde, y, (t, h, dw, area) = self.sde, start.base, step
         assert area is not None
         varies = sde.noise_scale is None
         # σ is sampled strictly inside the step, so that a g which switches at a grid point keeps the order.
         early = t + h / 4 if varies else t
         sigma = sde.sigma(early, sde.chart.held(y), h) if sde.noise_scale is None else sde.noise_scale
-        shift, noise = sde.apply(sigma, area), sde.apply(sigma, dw)
+        shift, noise = sde.model.times(sigma, area), sde.model.times(sigma, dw)
         if varies:
             noise = sde.kick(early, y + noise / 2, dw, h)
 
@@ -42,4 +40,4 @@ class Shark:
         if varies:
             noise = sde.noise_flow(y + 0.4 * k1 + 0.1 * k2, step)
             noise = noise - 2 * (sde.kick(t + 3 / 4 * h, y + k1 / 2, area, h) - shift)
-        return y + (0.4 * k1 + 0.6 * k2 + noise), [(0.4, t, first), (0.6, late, second)]
+        return start.plus(0.4 * k1 + 0.6 * k2 + noise), [(0.4, t, first), (0.6, late, second)]

@@ -8,10 +8,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .dynamics import Step, TransformedSDE
-from .ode import ODESolver
-
-# (weight, t, y): a rule for integrating along the step at the order of the scheme.
-Nodes = list[tuple[float, Tensor, Tensor]]
+from .ode import Field, Halves, ODESolver
+from .point import Nodes, Point
 
 
 @dataclasses.dataclass
@@ -20,35 +18,42 @@ class Splitting:
 
     Strong order 1 for one drift evaluation. J. Ulander, arXiv:2308.04075, sections 3.1 and 4.1.
 
-    `flow(t, y, h)` is the model's exact solution of the first part and replaces `ode`. With `frozen`, that part covers
-    f alone and the noise takes an Itô step at a fixed σ, which is all that pays when the noises do not commute.
+    Given `halves`, the noise goes between two halves of the drift instead. That has the same strong order, and removes
+    the leading error from means and variances.
+
+    With `frozen`, the first part covers f alone and the noise takes an Itô step at a fixed σ, which is all that pays
+    when the noises do not commute.
     """
 
     sde: TransformedSDE
     ode: ODESolver
-    flow: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     mu: Tensor | None = None
     noise_first: bool = False
     frozen: bool = False
+    halves: Halves | None = None
 
-    def __call__(self, step: Step, y: Tensor) -> tuple[Tensor, Nodes]:
-        end = self._drift(step, self._noise(step, y)) if self.noise_first else self._noise(step, self._drift(step, y))
-        return end, [(1.0, step.t, y)]
-
-    def _drift(self, step: Step, y: Tensor) -> Tensor:
-        if self.flow is not None:
-            return self.flow(step.t, y, step.h)
-
-        def field(t: Tensor, y: Tensor) -> Tensor:
-            drift = self.sde.bare_drift(t, y, step) if self.frozen else self.sde.drift(t, y, step)
-            return drift if self.mu is None else drift - self.mu
-
-        return self.ode(field, step.t, y, step.h)
-
-    def _noise(self, step: Step, y: Tensor) -> Tensor:
-        if self.frozen:
-            x = self.sde.chart.held(y)
-            move = self.sde.frozen_noise(x, self.sde.sigma(step.t, x, step.h), step)
+    def __call__(self, step: Step, start: Point) -> tuple[Point, Nodes]:
+        field, t, h = self._field(step), step.t, step.h
+        if self.halves is not None:
+            middle, second_half = self.halves(field, step, start)
+            end = second_half(self._noise(step, middle))
+        elif self.noise_first:
+            middle = self._noise(step, start)
+            end = middle.plus(self.ode(field, t, middle.value, h))
         else:
-            move = self.sde.noise_flow(y, step)
-        return y + (move if self.mu is None else move + self.mu * step.h)
+            end = self._noise(step, start.plus(self.ode(field, t, start.base, h)))
+        return end, [(1.0, t, start.base)]
+
+    def _field(self, step: Step) -> Field:
+        drift: Callable = self.sde.bare_drift if self.frozen else self.sde.drift
+        return lambda t, y: drift(t, y, step) if self.mu is None else drift(t, y, step) - self.mu
+
+    def _noise(self, step: Step, point: Point) -> Point:
+        if self.sde.noise_scale is not None and not self.frozen:
+            move = self.sde.model.times(self.sde.noise_scale, step.dw)
+        elif self.frozen:
+            x, t = self.sde.chart.held(point.value), step.t if self.halves is None else step.t + step.h / 2
+            move = self.sde.frozen_noise(x, self.sde.sigma(t, x, step.h), step)
+        else:
+            move = self.sde.noise_flow(point.value, step)
+        return point.plus(move if self.mu is None else move + self.mu * step.h)

@@ -3,38 +3,50 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .dynamics import Step, TransformedSDE
-from .splitting import Nodes
-
-Scheme = Callable[[Step, Tensor], tuple[Tensor, Nodes]]
-Guard = Callable[[Step, Tensor, Tensor], Tensor]
+from .handover import Scheme
+from .point import Point
 
 
 @dataclasses.dataclass
 class Stepper:
-    """A scheme and its guard at the bounds. With `logqp` the state has the KL divergence as a last column."""
+    """A scheme, on the single tensor that the loops hand from step to step.
+
+    With `logqp` that state has the KL divergence as a last column. If it `carries`, it is a stack of two: the rounded
+    state and its remainder.
+    """
 
     sde: TransformedSDE
     scheme: Scheme
-    guard: Guard | None
+    carries: bool
 
     def __call__(self, step: Step, state: Tensor) -> Tensor:
-        logqp = self.sde.model.logqp
-        y = state[:, :-1] if logqp else state
-        end, nodes = self.scheme(step, y)
-        if self.guard is not None:
-            end = self.guard(step, y, end)
-        if not logqp:
-            return end
-        rate = sum([weight * self.sde.divergence_rate(t, node) for weight, t, node in nodes])
-        return torch.cat([end, state[:, -1:] + step.h * rate], dim=1)
+        start, divergence = self.split(state)
+        end, nodes = self.scheme(step, start)
+        if divergence is not None:
+            rate = sum([weight * self.sde.divergence_rate(t, node) for weight, t, node in nodes])
+            divergence = divergence.plus(step.h * rate)
+        return self.join(end, divergence)
+
+    def split(self, state: Tensor) -> tuple[Point, Point | None]:
+        """The path and the divergence in a state, or in a stack of states."""
+
+        def point(part: Tensor) -> Point:
+            return Point(part.select(-3, 0), part.detach().select(-3, 1)) if self.carries else Point(part)
+
+        return (point(state[..., :-1]), point(state[..., -1:])) if self.sde.model.logqp else (point(state), None)
+
+    def join(self, path: Point, divergence: Point | None) -> Tensor:
+        def state(point: Point) -> Tensor:
+            return torch.stack(point.rounded()) if self.carries else point.value
+
+        return state(path) if divergence is None else torch.cat([state(path), state(divergence)], dim=-1)
 
     def decode(self, state: Tensor) -> Tensor:
-        if not self.sde.model.logqp:
-            return self.sde.chart.decode(state)
-        return torch.cat([self.sde.chart.decode(state[..., :-1]), state[..., -1:]], dim=-1)
+        path, divergence = self.split(state)
+        x = self.sde.chart.decode(path)
+        return x if divergence is None else torch.cat([x, divergence.base], dim=-1)

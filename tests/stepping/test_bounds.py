@@ -27,7 +27,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchsde_lamperti as tl
-from torchsde_lamperti._stepping.moments import unit_mean_sample
 
 PATHS = 100_000
 

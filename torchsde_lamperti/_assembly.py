@@ -1,0 +1,137 @@
+"""Building each kind of step from the survey of a model."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ._hooks import as_mu, drift_rates, exact_flow
+from ._inspection.survey import Survey
+from ._options import Options
+from ._stepping import ode
+from ._stepping.bounded import Bounded
+from ._stepping.box import Box
+from ._stepping.chart import Chart, PlainChart, least_gap
+from ._stepping.dynamics import TransformedSDE
+from ._stepping.exits import Exits
+from ._stepping.handover import Handover, Scheme
+from ._stepping.kicks import ChannelKick, ColumnKick, Kick
+from ._stepping.rates import RateHalves
+from ._stepping.secant import Drift
+from ._stepping.shark import Shark
+from ._stepping.splitting import Splitting
+from ._stepping.strain import Gauge, bounded_strain, explicit_strain, handover_strain
+
+_UNCAPPED = 1e18
+
+
+class Part(NamedTuple):
+    sde: TransformedSDE
+    scheme: Scheme
+    gauge: Gauge
+    description: str
+    bounded: Bounded | None = None
+
+
+class Assembly:
+    def __init__(self, survey: Survey, options: Options, high_order: bool, adaptive: bool) -> None:
+        self._survey, self._options, self._edges, self.chart = survey, options, survey.boundaries, survey.chart
+        self._shark = high_order and survey.commutes
+        # An Itô step with σ frozen can converge to the wrong solution if its length depends on the noise.
+        self._frozen = survey.model.ito and not survey.commutes and not adaptive
+        self._mu = None if options.mu is None else as_mu(options.mu, survey.inside)
+        # Only if the user chose no particular splitting are we free to take a better one.
+        self.free = not self._shark and options.ode is None and self._mu is None and options.splitting == "drift_first"
+        self.rates = drift_rates(survey) if self.free else None
+
+    @functools.cached_property
+    def plain_chart(self) -> PlainChart:
+        return PlainChart(self.chart)
+
+    def explicit(self, chart: Chart, *, guarded: bool = False) -> Part:
+        """ShARK or the paper's step, on the state that `chart` defines."""
+        sde, options, edges = self._dynamics(chart, guarded), self._options, self._edges
+        if self._shark:
+            return Part(sde, Shark(sde), functools.partial(explicit_strain, sde, 0.7), "ShARK")
+        # A flow and its μ are given in Y.
+        flow, mu = exact_flow(self._survey, sde, options, usable=chart is self.chart and not self._frozen)
+        mu = self._mu if self._mu is not None and chart is self.chart else mu
+        # The paper's setting is an interval with natural bounds, and on the whole line its step is Euler's own.
+        # Elsewhere that step has errors unlike Euler's, and needs a second evaluation to be sure of smaller ones.
+        papers = chart is self.chart and not (edges.inflow | edges.rough | (edges.finite != edges.finite[::-1])).any()
+        if self.free and flow is None and not papers:
+            scheme = Splitting(sde, ode.euler, frozen=self._frozen, halves=ode.heun_halves)
+            return Part(sde, scheme, functools.partial(explicit_strain, sde, 0.6), "splitting, symmetric")
+        name = options.ode or ("euler" if flow is None else "exact")
+        if callable(name):
+            name, solver = "a callable", ode.as_increment(name)
+        elif name == "exact" and flow is not None:
+            solver = ode.as_increment(lambda field, t, y, h: flow(t, y, h))
+        else:
+            solver = ode.SOLVERS[name]
+        scheme = Splitting(sde, solver, mu, options.splitting == "noise_first", self._frozen)
+        gauge = functools.partial(explicit_strain, sde, 0.3)
+        return Part(sde, scheme, gauge, f"splitting, {options.splitting}, ode={name}")
+
+    def by_rates(self) -> Part:
+        assert self.rates is not None
+        survey, bounded = self._survey, self._bounded(self.chart)
+        sde = TransformedSDE(survey.model, self.chart, survey.noise_scale, survey.additive)
+        halves = RateHalves(self.rates, sde, corrects=not self._frozen)
+        scheme = Splitting(sde, ode.euler, frozen=self._frozen, halves=halves)
+        return Part(sde, scheme, functools.partial(bounded_strain, bounded, False), "splitting, symmetric, by rates")
+
+    def bounded_alone(self) -> Part:
+        bounded, sde = self._bounded(self.plain_chart), TransformedSDE(self._survey.model, self.plain_chart)
+        if self._options.ode == "exact":
+            exact_flow(self._survey, sde, self._options, usable=False)
+        return Part(sde, bounded, self._bounded_gauge(bounded), "the bounded step", bounded)
+
+    def handover(self, chart: Chart) -> Part:
+        inner, bounded, edges = self.explicit(chart, guarded=True), self._bounded(chart), self._edges
+        hard = ((edges.inflow | edges.rough) == edges.finite).all(axis=0) & edges.finite.any(axis=0)
+        scheme = Handover(inner.scheme, bounded, self._survey.tensor(hard & self.free & (not self._survey.linked)))
+        gauge = functools.partial(handover_strain, scheme, inner.gauge, self._bounded_gauge(bounded))
+        return Part(inner.sde, scheme, gauge, f"{inner.description}; the bounded step near the bounds", bounded)
+
+    def _dynamics(self, chart: Chart, guarded: bool) -> TransformedSDE:
+        survey, edges = self._survey, self._edges
+        if chart is not self.chart:
+            return TransformedSDE(survey.model, chart)
+        steep_drift = edges.steep_drift | (edges.finite & (guarded and not survey.f.on_bounds.settled))
+        drift_cap, noise_cap = (
+            survey.tensor(np.where(steep.any(axis=0), 1.0, _UNCAPPED)) if steep.any() else None
+            for steep in (steep_drift, edges.steep_noise)
+        )
+        return TransformedSDE(survey.model, chart, survey.noise_scale, survey.additive, drift_cap, noise_cap)
+
+    def _bounded(self, chart: Chart) -> Bounded:
+        survey, edges, model, tensor = self._survey, self._edges, self._survey.model, self._survey.tensor
+        # A floor next to 0 is far below any real move. One next to another bound is a few roundings.
+        at_zero = edges.floor * 16 == edges.held
+        slack = edges.floor * np.where(at_zero, 64, np.where(edges.inflow & (not survey.linked), 1e-3, 2))
+        kinds = (edges.finite, edges.inflow, edges.rough, slack, edges.drift_tolerance)
+        box = Box(chart, survey.linked, *map(tensor, kinds))
+        poles = tensor(edges.drift_pole) if edges.drift_pole.any() and not survey.linked else None
+        kick: Kick = ChannelKick(model, box, survey.commutes, bool(edges.finite.all(axis=0).any()))
+        if not model.diagonal and (survey.linked or not survey.commutes):
+            kick = ColumnKick(model, box, tensor(edges.leak == 0))
+        linear = survey.f.facts.degree <= 1 and not (survey.f.coupled or survey.linked) and model.ito
+        return Bounded(model, box, Drift(model, box, survey.f.coupled, poles), kick, self._exits(box), linear)
+
+    def _exits(self, box: Box) -> Exits | None:
+        survey, edges, tensor = self._survey, self._edges, self._survey.tensor
+        # A sum that keeps a channel off a bound does so only to rounding, and a square root magnifies that.
+        drift = edges.drift_tolerance + 1e-4 * edges.outflow * survey.linked
+        noise = np.where(edges.leak > 0, 1e-2 * edges.leak * survey.linked, 4 * edges.noise_tolerance)
+        drift_tolerance = None if survey.f.on_bounds.settled else tensor(drift)
+        noise_tolerance = None if survey.g.on_bounds.settled else tensor(noise + 2 * least_gap(survey.inside.dtype))
+        if drift_tolerance is None and noise_tolerance is None:
+            return None
+        coupled = survey.f.coupled or survey.g.coupled or survey.linked
+        return Exits(survey.model, box, coupled, tensor(edges.ito_inflow), drift_tolerance, noise_tolerance)
+
+    def _bounded_gauge(self, bounded: Bounded) -> Gauge:
+        return functools.partial(bounded_strain, bounded, self._survey.f.facts.degree <= 1)

@@ -1,0 +1,71 @@
+"""What a model may say about its own drift, checked against its f and g."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ._inspection.probing import leaving_no_trace
+from ._inspection.survey import Survey
+from ._options import Options
+from ._stepping.dynamics import Step, TransformedSDE
+from ._stepping.rates import Rates
+from .transforms import is_closed_form
+
+
+def exact_flow(
+    survey: Survey, sde: TransformedSDE, options: Options, *, usable: bool
+) -> tuple[Callable | None, Tensor | None]:
+    """The model's flow and the μ that goes with it, if they solve this very problem."""
+    flow = survey.model.hook("exact_flow")
+    if usable and flow is not None and options.mu is None:
+        mu = as_mu(getattr(survey.model.sde, "mu", 0.0), survey.inside)
+        if _solves_the_drift(flow, mu, survey, sde):
+            return flow, mu
+        # Under another transform, a correct flow is simply in other coordinates.
+        if options.transform is None and options.ode in (None, "exact"):
+            raise ValueError(
+                "The model's exact_flow and mu do not solve y' = H(y) for its f and g. Correct them or pass "
+                'options={"ode": "euler"}.'
+            )
+    if options.ode == "exact":
+        raise ValueError(
+            'ode="exact" needs the model\'s exact_flow(t, y, h) for this very f, g, transform and mu. Define it, or '
+            'pass ode="euler" or "rk4".'
+        )
+    return None, None
+
+
+def drift_rates(survey: Survey) -> Rates | None:
+    """The model's rates, if they give its f on this domain."""
+    rates, chart, x = survey.model.hook("drift_rates"), survey.chart, survey.inside
+    if rates is None or not (is_closed_form(chart.transform) and survey.model.ito):
+        return None
+    with torch.no_grad(), leaving_no_trace(survey.model.sde, x.device, lambda: survey.f.trace.random):
+        up, down = rates(survey.t0, x)
+        below, above = (gap.nan_to_num(posinf=1.0) for gap in (x - chart.lower, chart.upper - x))
+        error = (up * above - down * below - survey.model.f(survey.t0, x)).abs()
+        fits = (up >= 0) & (down >= 0) & (error <= 1e-4 * (up * above + down * below))
+    return rates if bool(fits.all()) else None
+
+
+def as_mu(mu: float | Tensor, like: Tensor) -> Tensor:
+    mu = torch.as_tensor(mu, dtype=like.dtype, device=like.device)
+    try:
+        mu.expand_as(like)
+    except RuntimeError as error:
+        raise ValueError(f"mu has shape {tuple(mu.shape)}. Pass a number or one value per channel.") from error
+    return mu
+
+
+def _solves_the_drift(flow: Callable, mu: Tensor, survey: Survey, sde: TransformedSDE) -> bool:
+    with torch.no_grad():
+        t, y = survey.t0, survey.chart.transform.forward(survey.inside)
+        dw = y.new_ones(len(y), survey.noise_size)
+        field = sde.drift(t, y, Step(t, y.new_full((), 1e-3), dw, None)) - mu
+        # A step short enough for the flow to be linear and long enough to resolve in float32.
+        size = 1 + field.abs().max() + mu.abs().max()
+        h = 0.01 / size
+        return bool((((flow(t, y, h) - y) / h - field).abs() <= 0.03 * size).all())

@@ -1,0 +1,68 @@
+"""Handing a path from an explicit scheme to the bounded step, where the scheme cannot resolve a bound."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .bounded import Bounded, Outcome
+from .box import fade, pick
+from .dynamics import Step
+from .point import Nodes, Point
+
+Scheme = Callable[[Step, Point], tuple[Point, Nodes]]
+
+
+@dataclasses.dataclass
+class Handover:
+    """A weighted mean of the two steps. The zone of the bounded step narrows with h, so the scheme keeps its order.
+
+    `always` marks the channels that take the bounded step everywhere.
+    """
+
+    scheme: Scheme
+    bounded: Bounded
+    always: Tensor
+
+    def __call__(self, step: Step, start: Point) -> tuple[Point, Nodes]:
+        inner, nodes = self.scheme(step, start)
+        outcome = self.bounded.outcome(step, start)
+        weight, outer = self.weight(step, outcome, inner), outcome.end
+        # Measured from the bounded step's base, unless that has no weight: it may be the mark of a bound.
+        base = torch.where(weight > 0, outer.base, inner.base)
+        inner_change = torch.where(weight < 1, _change(inner) + (inner.base - base), 0.0)
+        return Point(base, (1 - weight) * inner_change + weight * _change(outer)), nodes
+
+    def weight(self, step: Step, outcome: Outcome, inner: Point) -> Tensor:
+        box, secant, h = self.bounded.box, outcome.secant, step.h
+        gaps, lower = secant.place.gaps, secant.place.gaps[0] <= secant.place.gaps[1]
+        gap, drift = box.room(secant.place).amin(0), torch.where(lower, secant.start, -secant.start)
+        # A step's drift and noise, in units of the distance to the nearer bound.
+        push, spread = h * drift / gap, (outcome.deviation / gap).clamp(max=1e3)
+        deep = self.always | (gaps < box.chart.held_gap).any(0)
+        inflow = torch.maximum(fade(push.abs(), 0.1, 0.3), fade(-secant.rate * h, 0.5, 1.0))
+        fed = torch.where(deep, 1.0, torch.maximum(inflow, fade(spread, 0.5, 1.0)))
+        rough = torch.maximum(fed, fade(spread, 0.1, 0.2))
+        if box.linked:
+            # The scheme works in X, where nothing keeps it from any bound, and all channels must move as one.
+            outside = box.chart.clip(inner.value) != inner.value
+            return torch.where(outside, 1.0, torch.where(box.finite.any(0), rough, 0.0)).amax(1, keepdim=True)
+
+        # A bound that looked natural may be fed after all: its drift is more than growth or Itô's term explains.
+        surplus = h * (drift - pick(lower, box.drift_tolerance)) - pick(lower, box.slack)
+        unexplained = surplus / gap - h * secant.rate.clamp(min=0) - spread**2 / 2
+        unforeseen = torch.where((gaps == 0).any(0) & (surplus > 0), 1.0, fade(unexplained, 0.1, 0.3))
+        weight = torch.where(pick(lower, box.rough), rough, torch.where(pick(lower, box.fed), fed, unforeseen))
+        bounded = box.finite.any(0)
+        weight = torch.where(bounded, weight, 0.0)
+        if not self.bounded.drift.coupled:
+            return weight
+        # Unbounded channels lose nothing by following the rest, and may well keep a sum among themselves.
+        return torch.where(bounded, weight, weight.amax(1, keepdim=True))
+
+
+def _change(point: Point) -> Tensor | float:
+    return 0.0 if point.change is None else point.change

@@ -1,0 +1,68 @@
+"""How far a step is from resolving its model, as an error beside a scale, for each path and channel.
+
+Each error is in units of its limit: the step is too long where errors outweigh scales. The limits are where the bias of
+a mean reaches a few per cent on the models of `benchmarks/gauntlet.py`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .bounded import Bounded
+from .dynamics import Step, TransformedSDE
+from .handover import Handover
+from .point import Point
+
+
+class Strain(NamedTuple):
+    error: Tensor
+    scale: Tensor
+
+
+Gauge = Callable[[Step, Point], Strain]
+
+
+def explicit_strain(sde: TransformedSDE, limit: float, step: Step, start: Point) -> Strain:
+    """For an explicit scheme that is good up to h·|F'| = `limit`.
+
+    F' is applied to one step's move twice. That finds its eigenvalues whatever the channels' units, and takes a channel
+    that merely integrates another for no problem. A constant F and σ, for which the scheme is exact, give 0.
+    """
+    y, t, h = start.base, step.t, step.h
+    drift, sigma = h * sde.drift(t, y, step), sde.sigma(t, sde.chart.held(y), h)
+    noise = sde.model.times(sigma, step.dw)
+    once = h * sde.drift(t, y + (drift + noise), step) - drift
+    error = (h * sde.drift(t, y + once, step) - drift).abs() / limit**2
+    if not sde.additive:
+        once = sde.kick(t, y + noise, step.dw, h) - noise
+        error = torch.maximum(error, (sde.kick(t, y + once, step.dw, h) - noise).abs())
+    return Strain(error, drift.abs() + sde.model.magnitude(sigma) * h.sqrt())
+
+
+def bounded_strain(bounded: Bounded, linear_drift: bool, step: Step, start: Point) -> Strain:
+    """One drift sub-step against two, and the size of the noise beside the gaps."""
+    box, drift, t, h = bounded.box, bounded.drift, step.t + step.h / 2, step.h
+    secant = drift.read(t, box.place(start), step, h)
+    middle = drift.follow(drift.read(t, secant.place, step, h / 2), h / 2)
+    end = drift.follow(drift.read(t, middle, step, h / 2), h / 2)
+    deviation = bounded.model.magnitude(bounded.model.g(t, box.chart.clip(box.position(middle)))) * h.sqrt()
+    scale = end.shift.abs() + deviation
+    # The noise is made for any step at a bound that paths reach. Elsewhere only its mean and variance are right, which
+    # is enough for the mean of a linear model.
+    spread = deviation / box.room(middle)
+    crowding = torch.maximum(torch.where(box.rough, 0.0, spread).amax(0).square(), spread.prod(0).clamp(max=100) * 4)
+    error = (drift.follow(secant, h).shift - end.shift).abs() / 0.1
+    return Strain(torch.maximum(error, scale * crowding / (8 if linear_drift else 1.5)), scale)
+
+
+def handover_strain(handover: Handover, inner: Gauge, outer: Gauge, step: Step, start: Point) -> Strain:
+    """Each step answers for its own share. The scheme's is converted to X."""
+    weight = handover.weight(step, handover.bounded.outcome(step, start), start)
+    first, second = inner(step, start), outer(step, start)
+    chart = handover.bounded.box.chart
+    slope = chart.transform.slope(chart.held(start.base)).abs()
+    return Strain(*(torch.where(weight > 0.5, x, y * slope) for y, x in zip(first, second, strict=True)))
