@@ -107,7 +107,14 @@ def main():
     losses = 0
     for field in dict.fromkeys(case.field for case in cases):
         results = [result for case in cases if case.field == field for result in rows(case, arguments.paths)]
-        header = [field, "second figure", "dt", *(f"`{method}`" for method in METHODS), "clamped Euler", "standard error"]
+        header = [
+            field,
+            "second figure",
+            "dt",
+            *(f"`{method}`" for method in METHODS),
+            "clamped Euler",
+            "standard error",
+        ]
         table(header, [row for row, _ in results])
         losses += sum(lost for _, lost in results)
     print(f"\n{len(cases)} models, {losses} rows lost")

@@ -14,10 +14,11 @@ from ._stepping import ode
 from ._stepping.bounded import Bounded
 from ._stepping.box import Box
 from ._stepping.chart import Chart, PlainChart, least_gap
+from ._stepping.columns import ColumnKick
 from ._stepping.dynamics import TransformedSDE
 from ._stepping.exits import Exits
 from ._stepping.handover import Handover, Scheme
-from ._stepping.kicks import ChannelKick, ColumnKick, Kick
+from ._stepping.kicks import ChannelKick, Kick
 from ._stepping.rates import RateHalves
 from ._stepping.secant import Drift
 from ._stepping.shark import Shark
@@ -52,21 +53,18 @@ class Assembly:
 
     def explicit(self, chart: Chart, *, guarded: bool = False) -> Part:
         """ShARK or the paper's step, on the state that `chart` defines."""
-        sde, options, edges = self._dynamics(chart, guarded), self._options, self._edges
+        sde, options = self._dynamics(chart, guarded), self._options
         if self._shark:
             return Part(sde, Shark(sde), functools.partial(explicit_strain, sde, 0.7), "ShARK")
         # A flow and its μ are given in Y.
         flow, mu = exact_flow(self._survey, sde, options, usable=chart is self.chart and not self._frozen)
         mu = self._mu if self._mu is not None and chart is self.chart else mu
-        # The paper's setting is an interval with natural bounds, and on the whole line its step is Euler's own.
-        # Elsewhere that step has errors unlike Euler's, and needs a second evaluation to be sure of smaller ones.
-        papers = chart is self.chart and not (edges.inflow | edges.rough | (edges.finite != edges.finite[::-1])).any()
-        if self.free and flow is None and not papers:
+        if self.free and flow is None and not self._in_papers_setting(chart):
             scheme = Splitting(sde, ode.euler, frozen=self._frozen, halves=ode.heun_halves)
             return Part(sde, scheme, functools.partial(explicit_strain, sde, 0.6), "splitting, symmetric")
         name = options.ode or ("euler" if flow is None else "exact")
         if callable(name):
-            name, solver = "a callable", ode.as_increment(name)
+            solver, name = ode.as_increment(name), "a callable"
         elif name == "exact" and flow is not None:
             solver = ode.as_increment(lambda field, t, y, h: flow(t, y, h))
         else:
@@ -95,6 +93,17 @@ class Assembly:
         scheme = Handover(inner.scheme, bounded, self._survey.tensor(hard & self.free & (not self._survey.linked)))
         gauge = functools.partial(handover_strain, scheme, inner.gauge, self._bounded_gauge(bounded))
         return Part(inner.sde, scheme, gauge, f"{inner.description}; the bounded step near the bounds", bounded)
+
+    def _in_papers_setting(self, chart: Chart) -> bool:
+        """Intervals with natural bounds, or one channel with additive noise, for which the step is Euler's own.
+
+        Elsewhere the paper's step has errors unlike Euler's, and needs a second evaluation to be sure of smaller ones.
+        """
+        survey, edges = self._survey, self._edges
+        if not edges.finite.any():
+            return survey.additive and survey.inside.shape[1] == 1
+        natural = not (edges.inflow | edges.rough).any()
+        return chart is self.chart and natural and survey.commutes and bool(edges.finite.all())
 
     def _dynamics(self, chart: Chart, guarded: bool) -> TransformedSDE:
         survey, edges = self._survey, self._edges

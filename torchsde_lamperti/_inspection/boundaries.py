@@ -147,7 +147,7 @@ def _read(
     noise_power, drift_power = _power(g_held, g_next), _power(f_held, f_next)
     drift_tolerance = np.where(exact, 0, drift_tolerance)
     noise_tolerance = np.where(exact, 0, noise_rounding + 2 * g_held * (2 * floor / held) ** noise_power.clip(0.25))
-    ito_inflow = np.where((not ito) & (noise_power <= 0.5) & (noise_power > 0), _defined(noise_power * g_held**2 / (2 * held)), 0)
+    ito_inflow = np.where((not ito) & (noise_power <= 0.5), _defined(noise_power * g_held**2 / (2 * held)), 0)
     # x·log x is NaN on the bound itself, so there the trend of the ladder decides.
     on_bound = np.where(np.isnan(drift[0]), np.where(drift_power < 0.05, f_held, 0), drift[0]) + ito_inflow
     inflow = finite & (on_bound > drift_tolerance)

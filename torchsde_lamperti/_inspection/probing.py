@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._tensors import host
 from .tracing import Facts, trace
+from .unknowns import is_fixed_on
 
 
 class Probe:
@@ -44,15 +45,19 @@ class Probe:
                 self._follows(time, before, group, x, other) for group in groups
             )
 
-    def trace_bounds(self, states: Iterable[Tensor]) -> None:
-        """Sharpen `on_bounds`, the facts about the values at these states on the boundary."""
-        if self.on_bounds.settled and not (self.on_bounds.trainable and torch.is_grad_enabled()):
+    def trace_bounds(self, ends: Iterable[Tensor], inside: Tensor) -> None:
+        """Sharpen `on_bounds`, the facts about each channel's value with that channel on one of these bounds."""
+        if self.facts.settled and not (self.facts.trainable and torch.is_grad_enabled()):
             return
-        self.on_bounds = Facts()
-        for x in states:
+        self.on_bounds, ends = Facts(), [end for end in ends if end.isfinite().any()]
+        for end in ends:
+            x = torch.where(end.isfinite(), end, inside)
             self.on_bounds |= trace(self.function, self._t, x, at_zero=True).facts
             if self.on_bounds.trainable and not self.on_bounds.settled:
                 break  # nothing is left to prove
+        tape = self.trace.tape if self.shared and not self.on_bounds.settled else None
+        if tape is not None and all(is_fixed_on(tape, end) for end in ends):
+            self.on_bounds = Facts(self.on_bounds.degree, trainable=self.facts.trainable)
 
     @property
     def coupled(self) -> bool:
@@ -77,7 +82,8 @@ class Probe:
 
         `points` has shape (n, rows, channels). `rows` is the batch size, or 1 for a shared coefficient.
         """
-        if not self.couples_channels or self.on_bounds.settled:
+        # With many channels at once, the values on the bounds are only right if they are settled.
+        if not self.couples_channels or (self.on_bounds.settled and points.shape[-1] > 16):
             return self._evaluate(time, points)
         channels = np.arange(points.shape[-1])
         # Several channels to a call, but few enough to keep the memory linear in their number.

@@ -63,7 +63,7 @@ def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], opti
             inside, other = (_interior(*ends, y0, scatter(y0, seed)) for seed in (0, 1))
             for probe in probes:
                 probe.sample_coupling(times, (inside, other))
-                probe.trace_bounds(torch.where(end.isfinite(), end, inside) for end in ends if end.isfinite().any())
+                probe.trace_bounds(ends, inside)
             if transform is not None:
                 check_fit(transform, g, times[0], inside, other, model.diagonal)
             rows = slice(1 if f.shared and g.shared and len(lower) == 1 else None)

@@ -20,10 +20,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_FILLS = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
-_UNIFORM = _FILLS | {"zeros", "ones", "full", "empty", "expand"}
+FILLS = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+_UNIFORM = FILLS | {"zeros", "ones", "full", "empty", "expand"}
 _RESHAPES = {"view", "_unsafe_view", "reshape", "unsqueeze", "squeeze", "expand", "alias", "clone", "_to_copy", "to"}
-_LINEAR = _RESHAPES | {
+LINEAR = _RESHAPES | {
     "add", "sub", "rsub", "neg", "sum", "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind",
     "t", "transpose", "permute", "repeat", "diag_embed", "copy",
 }  # fmt: skip
@@ -60,6 +60,20 @@ class Facts:
         )
 
 
+class Call(NamedTuple):
+    function: Any
+    args: tuple
+    kwargs: dict
+    result: Any
+
+
+class Tape(NamedTuple):
+    t: Tensor
+    x: Tensor
+    calls: list[Call]
+    value: Tensor
+
+
 @dataclasses.dataclass(frozen=True)
 class Trace:
     value: Tensor
@@ -68,6 +82,7 @@ class Trace:
     per_path: bool  # may use data that differs by row of the batch
     random: bool
     trainables: tuple[Tensor, ...]
+    tape: Tape | None  # None if the operations do not tell the whole story
 
 
 def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *, at_zero: bool = False) -> Trace:
@@ -88,10 +103,11 @@ def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *,
     return Trace(
         value.detach(),
         facts,
-        tuple(watcher.operations),
+        tuple(describe(call.function).name for call in watcher.calls),
         watcher.per_path or bool(read.degree),
         watcher.random,
         tuple(watcher.trainables.values()),
+        None if read.degree or read.timed or watcher.aliased else Tape(t, x, watcher.calls, value),
     )
 
 
@@ -103,9 +119,9 @@ class _Watcher(TorchDispatchMode):
         self._storages: dict[int, Facts] = {}
         self._written: dict[int, Facts] = {}
         self.read = Facts()
-        self.operations: list[str] = []
+        self.calls: list[Call] = []
         self.trainables: dict[int, Tensor] = {}
-        self.per_path = self.random = False
+        self.per_path = self.random = self.aliased = False
         self._record(t, Facts(timed=True))
         self._record(x, Facts(degree=1))
 
@@ -114,27 +130,28 @@ class _Watcher(TorchDispatchMode):
         return False  # the default imports the compiler, which takes seconds
 
     def facts(self, tensor: Tensor) -> Facts:
-        storage = _storage(tensor)
+        place = storage(tensor)
         if id(tensor) in self._tensors:
             facts = self._tensors[id(tensor)][1]
-        elif storage in self._storages and (self._storages[storage].degree or self._storages[storage].timed):
-            facts = self._storages[storage] | Facts(math.inf, mixed=True)  # an alias made behind our back
+        elif place in self._storages and (self._storages[place].degree or self._storages[place].timed):
+            facts = self._storages[place] | Facts(math.inf, mixed=True)  # an alias made behind our back
+            self.aliased = True
         else:
             facts = Facts(trainable=tensor.requires_grad)
             self.per_path |= self._has_rows(tensor)
             if tensor.requires_grad:
                 self.trainables[id(tensor)] = tensor
-        return facts | self._written[storage] if storage in self._written else facts
+        return facts | self._written[place] if place in self._written else facts
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         kwargs = kwargs or {}
-        operation = _describe(func)
+        operation = describe(func)
         name = operation.name
-        inputs = [] if name in _FILLS else list(_tensors((args, tuple(kwargs.values()))))
+        inputs = [] if name in FILLS else list(tensors_in((args, tuple(kwargs.values()))))
         known = [self.facts(tensor) for tensor in inputs]
         result = func(*args, **kwargs)
-        outputs = list(_tensors(result))
-        self.operations.append(name)
+        outputs = list(tensors_in(result))
+        self.calls.append(Call(func, args, kwargs, result))
         self.random |= operation.random
 
         facts = functools.reduce(operator.or_, known) if known else Facts()
@@ -154,7 +171,7 @@ class _Watcher(TorchDispatchMode):
                 degree = _degree(name, args, kwargs, known) if output.is_floating_point() else math.inf
                 derived = Facts(degree, facts.timed, facts.mixed or not aligned, facts.trainable)
             if operation.writes:
-                self._written[_storage(output)] = derived | Facts(mixed=bool(derived.degree))
+                self._written[storage(output)] = derived | Facts(mixed=bool(derived.degree))
             elif self._at_zero and name == "mul":
                 zeros = [
                     entry
@@ -172,7 +189,7 @@ class _Watcher(TorchDispatchMode):
 
     def _record(self, tensor: Tensor, facts: Facts) -> None:
         self._tensors[id(tensor)] = (tensor, facts)
-        self._storages.setdefault(_storage(tensor), facts)
+        self._storages.setdefault(storage(tensor), facts)
 
 
 class _ReadWatcher(TorchFunctionMode):
@@ -181,7 +198,7 @@ class _ReadWatcher(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         if func in _READS or func in _BUILDERS:
-            for tensor in _tensors([arg for arg in args if func in _READS or not isinstance(arg, Tensor)]):
+            for tensor in tensors_in([arg for arg in args if func in _READS or not isinstance(arg, Tensor)]):
                 self._watcher.read |= self._watcher.facts(tensor)
         return func(*args, **(kwargs or {}))
 
@@ -195,7 +212,7 @@ class _Operation(NamedTuple):
 
 
 @functools.cache
-def _describe(func: Any) -> _Operation:
+def describe(func: Any) -> _Operation:
     return _Operation(
         func.overloadpacket.__name__.rstrip("_"),
         torch.Tag.pointwise in func.tags,
@@ -207,7 +224,7 @@ def _describe(func: Any) -> _Operation:
 
 def _degree(name: str, args: tuple, kwargs: dict, known: list[Facts]) -> float:
     degrees = [entry.degree for entry in known]
-    if name in _LINEAR:
+    if name in LINEAR:
         return max(degrees)
     if name in _PRODUCTS:
         return sum(degrees)
@@ -218,13 +235,13 @@ def _degree(name: str, args: tuple, kwargs: dict, known: list[Facts]) -> float:
     return math.inf
 
 
-def _storage(tensor: Tensor) -> int:
+def storage(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
-def _tensors(tree: Any) -> Iterator[Tensor]:
+def tensors_in(tree: Any) -> Iterator[Tensor]:
     if isinstance(tree, Tensor):
         yield tree
     elif isinstance(tree, (list, tuple)):
         for item in tree:
-            yield from _tensors(item)
+            yield from tensors_in(item)

@@ -36,7 +36,14 @@ def solve_with_checkpoints(
 class _Checkpointed(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, loop: Loop, grid: Grid, start: Callable, progress: Callable, tap: Tap, origin: Tensor, *parameters: Tensor
+        ctx: Any,
+        loop: Loop,
+        grid: Grid,
+        start: Callable,
+        progress: Callable,
+        tap: Tap,
+        origin: Tensor,
+        *parameters: Tensor,
     ) -> tuple[Tensor, Tensor]:
         # A checkpoint is one state and a recomputed step keeps about twenty, so segments are short and many.
         length = math.ceil(math.sqrt(grid.steps / 16) / loop.chunk) * loop.chunk

@@ -24,7 +24,7 @@ from .noise import Increments, Noise
 
 # By everything that would make torch compile again. None marks a model that failed to compile.
 _KERNELS: dict[Hashable, Kernel | None] = {}
-_COSTS: dict[Hashable, int] = {}
+_COSTS: dict[Any, int] = {}
 # Tensor operations to a kernel, or twice as many of a cheap step, which compiles faster for its size. Compile time
 # grows with it, and the overhead of the calls shrinks.
 _BUDGET = 512

@@ -52,10 +52,10 @@ class Bounded:
         g = self.model.g(t + h / 2, box.chart.clip(box.position(middle)))
         deviation = self.model.magnitude(g) * h.sqrt()
 
-        before = h if self.linear else h * self._share_before(secant, middle, deviation, h)
-        place = self.kick(step, drift.follow(secant, before), middle, g, self._damping(secant, before, h))
-        if not self.linear:
-            place = drift.follow(drift.read(t + 3 / 4 * h, place, step, h / 2), h - before)
+        if self.linear:
+            place = self.kick(step, drift.follow(secant, h), middle, g, phi1(2 * h * secant.rate).sqrt())
+        else:
+            place = self._split(step, secant, middle, g, deviation)
 
         end = box.land(start, secant.place, place)
         faults = None if self.exits is None else self.exits(step, secant.place, secant.start, g)
@@ -63,24 +63,26 @@ class Bounded:
             end = end.plus(torch.where(faults.outflow | faults.leak, torch.nan, torch.zeros_like(deviation)))
         return Outcome(end, secant, deviation, faults)
 
-    def _share_before(self, secant: Secant, middle: Place, deviation: Tensor, h: Tensor) -> Tensor:
-        """The share of the drift that precedes the noise: 1/2, rising to 1 where the rest would distort the law.
+    def _split(self, step: Step, secant: Secant, middle: Place, g: Tensor, deviation: Tensor) -> Place:
+        """The noise comes halfway through the drift, or later where the rest of the drift would distort its law.
 
         Inflow after the noise would leave a gap in the law next to a bound that paths do reach, and a stiff drift
-        would wipe the noise out. The share does not depend on this step's ΔW, so the mean stays right.
+        would wipe the noise out. The time does not depend on this step's ΔW, so the mean stays right.
         """
-        box = self.box
+        box, drift, h = self.box, self.drift, step.h
         urgency = fade(torch.where(box.rough & box.fed, deviation / box.room(middle), 0.0).amax(0), 0.5, 1.0)
-        if self.drift.coupled or box.linked:
-            return (1 + urgency.amax(1, keepdim=True)) / 2
-        return (1 + torch.maximum(urgency, fade(-secant.rate * h, 1.0, 2.0))) / 2
-
-    def _damping(self, secant: Secant, before: Tensor, h: Tensor) -> Tensor | None:
-        """The factor that gives a noise added at the time `before` the variance of one spread over the step.
-
-        A coupled secant does not tell a channel's own rate, so there the symmetry of the splitting has to do.
-        """
-        if self.drift.coupled or self.box.linked:
-            return None
-        spread = phi1(2 * h * secant.rate).sqrt()
-        return spread if self.linear else spread * (secant.rate * (before - h)).exp()
+        if drift.coupled or box.linked:
+            # A coupled secant is only a rough guide to a channel's own rate, so it makes up for the delay alone.
+            time = h / 2 * (1 + urgency.amax(1, keepdim=True))
+            damping = None if box.linked else (urgency * (h / 2 * secant.rate).clamp(min=-0.25)).exp()
+        else:
+            time = h / 2 * (1 + torch.maximum(urgency, fade(-secant.rate * h, 1.0, 2.0)))
+            # This gives a noise added at one time the variance of one that is spread over the step.
+            damping = phi1(2 * h * secant.rate).sqrt() * (secant.rate * (time - h)).exp()
+        kicked = self.kick(step, drift.follow(secant, time), middle, g, damping)
+        after = drift.read(step.t + 3 / 4 * h, kicked, step, h / 2)
+        if box.linked or not drift.coupled:
+            return drift.follow(after, h - time)
+        # The channels that did not need to wait still feel the noise for half a step.
+        missed = time - h / 2 * (1 + urgency)
+        return drift.follow(after, h - time, missed * phi1(missed * after.rate) * (after.start - secant.at(time)))

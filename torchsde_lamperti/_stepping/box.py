@@ -97,7 +97,7 @@ class Box:
         return move - artefact
 
     def moved(self, place: Place, move: Tensor, *, may_arrive: bool = False) -> Place:
-        """`move` keeps to the domain up to rounding, which is mended here: a gap stays open unless its bound absorbs."""
+        """`move` keeps to the domain up to rounding, which is mended here: only an absorbing bound is reached."""
         gaps = torch.addcmul(place.gaps, self.inward, move)
         with torch.no_grad():
             least = torch.minimum(place.gaps, 8 * torch.finfo(move.dtype).eps * place.gaps + least_gap(move.dtype))

@@ -37,7 +37,8 @@ def bounded_normal(z: Tensor, ratios: Tensor, skew: Tensor, absorbs: Tensor, two
         # A ramp has atoms at its ends, so it stops short of those that do not absorb.
         near, far = torch.where(atom, near, near * 1.03), torch.where(pick(~lower, absorbs), far, far * 1.03)
         ramp = _ramp(torch.where(z < 0, 1 - tail, tail), near.clamp(min=1e-4), far.clamp(min=1e-4))
-        sample = (1 - crowding) * sample + crowding * ramp
+        # What is left beyond the far end is too rare to show in the mean.
+        sample = (1 - crowding) * torch.minimum(sample, 1 / far.clamp(min=1e-6)) + crowding * ramp
     return sign * shrink * sample
 
 

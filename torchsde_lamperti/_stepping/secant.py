@@ -25,6 +25,11 @@ class Secant(NamedTuple):
     residual: Tensor | None
     pole: _Pole | None
 
+    def at(self, time: Tensor) -> Tensor:
+        """For channels that are not linked."""
+        drift = (self.rate * time).exp() * self.start
+        return drift if self.residual is None else drift + time * self.residual
+
 
 @dataclasses.dataclass
 class Drift:
@@ -49,23 +54,27 @@ class Drift:
         if self.poles is not None:
             pole = _Pole(pick(trial > 0, box.room(place)), 1 + pick(trial > 0, self.poles))
             trial = pole.distance(trial)
-        if not self.coupled:
+        if not (self.coupled or box.linked):
             # The rate is needed even at an equilibrium, where it damps the noise.
             nudge = torch.finfo(x.dtype).eps ** 0.4 * torch.minimum(x.abs(), place.gaps.amin(0)).detach()
             trial = torch.where(trial.abs() < nudge, nudge, trial)
         share = box.share(place, trial, _TRIAL)
+        if self.coupled:
+            # Channels that feed each other must be read along one line, unless that leaves no line to read.
+            share = torch.minimum(share, share.amin(1, keepdim=True).clamp(min=1e-3))
         ahead = self._clip(x + share * trial)
         later, run = self.model.f(t, ahead) + correction, ahead - x
         if pole is not None:
             later, run = later * pole.stretch(run), pole.progress(run)
+        if not (self.coupled or box.linked):
+            return Secant(place, start, torch.minimum(_slope(later - start, run, x), 1 / span), None, pole)
+        change = (later - start) / (span * share.clamp(min=1e-3))
         if box.linked:
-            return Secant(place, start, *_fit_together(start, (later - start) / (span * share.clamp(min=1e-3))), None)
+            return Secant(place, start, *_fit_together(start, change), None)
         rate = _slope(later - start, run, x)
-        if not self.coupled:
-            return Secant(place, start, torch.minimum(rate, 1 / span), None, pole)
-        return Secant(place, start, rate.clamp(max=0), torch.where(rate < 0, 0.0, (later - start) / span), pole)
+        return Secant(place, start, rate.clamp(max=0), torch.where(rate < 0, 0.0, change), pole)
 
-    def follow(self, secant: Secant, time: Tensor) -> Place:
+    def follow(self, secant: Secant, time: Tensor, extra: Tensor | None = None) -> Place:
         box, z = self.box, secant.rate * time
         mean_growth = phi1(z)
         move = time * mean_growth * secant.start
@@ -74,6 +83,8 @@ class Drift:
             move = move + time * time * (_phi2(z, mean_growth) if box.linked else 0.5) * secant.residual
         if secant.pole is not None:
             move = secant.pole.distance(move)
+        if extra is not None:
+            move = move + (extra if self.poles is None else torch.where(self.poles.any(0), 0.0, extra))
         return box.moved(secant.place, box.settle(secant.place, box.share(secant.place, move, _MOVE) * move, time))
 
     def _clip(self, x: Tensor) -> Tensor:

@@ -49,11 +49,11 @@ class Splitting:
         return lambda t, y: drift(t, y, step) if self.mu is None else drift(t, y, step) - self.mu
 
     def _noise(self, step: Step, point: Point) -> Point:
-        if self.sde.noise_scale is not None and not self.frozen:
-            move = self.sde.model.times(self.sde.noise_scale, step.dw)
-        elif self.frozen:
-            x, t = self.sde.chart.held(point.value), step.t if self.halves is None else step.t + step.h / 2
+        if self.frozen:
+            t, x = step.t if self.halves is None else step.t + step.h / 2, self.sde.chart.held(point.value)
             move = self.sde.frozen_noise(x, self.sde.sigma(t, x, step.h), step)
-        else:
+        elif self.sde.noise_scale is None:
             move = self.sde.noise_flow(point.value, step)
+        else:
+            move = self.sde.model.times(self.sde.noise_scale, step.dw)
         return point.plus(move if self.mu is None else move + self.mu * step.h)

@@ -55,7 +55,11 @@ def bounded_strain(bounded: Bounded, linear_drift: bool, step: Step, start: Poin
     # is enough for the mean of a linear model.
     spread = deviation / box.room(middle)
     crowding = torch.maximum(torch.where(box.rough, 0.0, spread).amax(0).square(), spread.prod(0).clamp(max=100) * 4)
-    error = (drift.follow(secant, h).shift - end.shift).abs() / 0.1
+    error = (drift.follow(secant, h).shift - end.shift).abs() / 0.15
+    if box.linked:
+        # Channels with one rate between them can leave a stiff one hovering, in one sub-step as in two.
+        assert secant.residual is not None
+        error = torch.maximum(error, (h * h * secant.residual).abs() / 8)
     return Strain(torch.maximum(error, scale * crowding / (8 if linear_drift else 1.5)), scale)
 
 
