@@ -57,13 +57,58 @@ def gating():
     return SDE(lambda t, x: 4 * (1 - x) - x, lambda t, x: 1.5 * x * (1 - x))
 
 
-def heston():
-    def g(t, x):
-        price, root = x[:, 0], x[:, 1].sqrt()
-        first = torch.stack([price * root, torch.zeros_like(root)], dim=1)
-        return torch.stack([first, torch.stack([-0.21 * root, 0.3 * math.sqrt(0.51) * root], dim=1)], dim=1)
+def root(x):
+    return x.clamp(min=0).sqrt()
 
-    return SDE(lambda t, x: torch.stack([0 * x[:, 0], 1.5 * (0.04 - x[:, 1])], dim=1), g, "general")
+
+def heston(kappa=1.5, theta=0.04, sigma=0.3, rho=-0.7, logarithm=False, variance_first=False):
+    def g(t, x):
+        size, own = x[:, 1].sqrt(), math.sqrt(1 - rho**2)
+        price, variance = (
+            x.new_tensor(row) for row in ([[rho, own], [1, 0]] if variance_first else [[1, 0], [rho, own]])
+        )
+        return size[:, None, None] * torch.stack(
+            [(1 + 0 * x[:, :1] if logarithm else x[:, :1]) * price, sigma * variance.expand_as(x)], dim=1
+        )
+
+    return SDE(lambda t, x: torch.stack([-logarithm * x[:, 1] / 2, kappa * (theta - x[:, 1])], dim=1), g, "general")
+
+
+def dose(rate=1.5, lag=0.0):
+    def f(t, x):
+        return (t >= lag) * torch.stack([-rate * x[:, 0], rate * x[:, 0] - 0.2 * x[:, 1]], dim=1)
+
+    return SDE(f, lambda t, x: 0.1 * x, rate=rate)
+
+
+def sir(scale=1.0):
+    def f(t, x):
+        s, i, _ = x.unbind(1)
+        return torch.stack([-2 * s * i, 2 * s * i - i / 2, i / 2], dim=1)
+
+    return SDE(f, lambda t, x: scale * (x[:, :1] * x[:, 1:2] * x.new_tensor([-1, 1, 0]))[..., None], "scalar")
+
+
+def reactions(stoichiometry, rates):
+    def intensities(x):
+        return torch.stack(rates(*x.unbind(1)), dim=1)
+
+    return SDE(
+        lambda t, x: intensities(x) @ x.new_tensor(stoichiometry).T,
+        lambda t, x: x.new_tensor(stoichiometry) * root(intensities(x))[:, None],
+        "general",
+    )
+
+
+def alleles(weights):
+    """Wright–Fisher with mutation, and one noise for each pair of alleles."""
+    first, second = torch.triu_indices(len(weights), len(weights), 1)
+    signs = (torch.eye(len(weights))[first] - torch.eye(len(weights))[second]).T
+    return SDE(
+        lambda t, x: torch.stack([(weight - x[:, i] * sum(weights)) / 2 for i, weight in enumerate(weights)], dim=1),
+        lambda t, x: signs * root(x[:, first] * x[:, second])[:, None],
+        "general",
+    )
 
 
 def mlp(inputs, outputs=1, seed=0):

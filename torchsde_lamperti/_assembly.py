@@ -13,7 +13,7 @@ from ._options import Options
 from ._stepping import ode
 from ._stepping.bounded import Bounded
 from ._stepping.box import Box
-from ._stepping.chart import Chart, PlainChart, least_gap
+from ._stepping.chart import Chart, PlainChart, TangentChart, least_gap
 from ._stepping.columns import ColumnKick
 from ._stepping.dynamics import TransformedSDE
 from ._stepping.exits import Exits
@@ -38,7 +38,7 @@ class Part(NamedTuple):
 
 class Assembly:
     def __init__(self, survey: Survey, options: Options, high_order: bool, adaptive: bool) -> None:
-        self._survey, self._options, self._edges, self.chart = survey, options, survey.boundaries, survey.chart
+        self._survey, self._options, self._edges = survey, options, survey.boundaries
         self._shark = high_order and survey.commutes
         # An Itô step with σ frozen can converge to the wrong solution if its length depends on the noise.
         self._frozen = survey.model.ito and not survey.commutes and not adaptive
@@ -47,18 +47,39 @@ class Assembly:
         self.free = not self._shark and options.ode is None and self._mu is None and options.splitting == "drift_first"
         self.rates = drift_rates(survey) if self.free else None
 
-    @functools.cached_property
-    def plain_chart(self) -> PlainChart:
-        return PlainChart(self.chart)
+    def explicit_alone(self) -> Part:
+        return self._explicit(self._survey.chart, guarded=False)
 
-    def explicit(self, chart: Chart, *, guarded: bool = False) -> Part:
+    def handover_in_x(self) -> Part:
+        return self._handover(PlainChart(self._survey.chart))
+
+    def handover_in_y(self) -> Part:
+        return self._handover(TangentChart(self._survey.chart))
+
+    def by_rates(self) -> Part:
+        assert self.rates is not None
+        survey, bounded = self._survey, self._bounded(self._survey.chart)
+        sde = TransformedSDE(survey.model, survey.chart, survey.noise_scale, survey.additive)
+        halves = RateHalves(self.rates, sde, corrects=not self._frozen)
+        scheme = Splitting(sde, ode.euler, frozen=self._frozen, halves=halves)
+        return Part(sde, scheme, functools.partial(bounded_strain, bounded, False), "splitting, symmetric, by rates")
+
+    def bounded_alone(self) -> Part:
+        chart = PlainChart(self._survey.chart)
+        bounded, sde = self._bounded(chart), TransformedSDE(self._survey.model, chart)
+        if self._options.ode == "exact":
+            exact_flow(self._survey, sde, self._options, usable=False)
+        return Part(sde, bounded, self._bounded_gauge(bounded), "the bounded step", bounded)
+
+    def _explicit(self, chart: Chart, *, guarded: bool) -> Part:
         """ShARK or the paper's step, on the state that `chart` defines."""
         sde, options = self._dynamics(chart, guarded), self._options
         if self._shark:
             return Part(sde, Shark(sde), functools.partial(explicit_strain, sde, 0.7), "ShARK")
         # A flow and its μ are given in Y.
-        flow, mu = exact_flow(self._survey, sde, options, usable=chart is self.chart and not self._frozen)
-        mu = self._mu if self._mu is not None and chart is self.chart else mu
+        in_y = not isinstance(chart, PlainChart)
+        flow, mu = exact_flow(self._survey, sde, options, usable=in_y and not self._frozen)
+        mu = self._mu if self._mu is not None and in_y else mu
         if self.free and flow is None and not self._in_papers_setting(chart):
             scheme = Splitting(sde, ode.euler, frozen=self._frozen, halves=ode.heun_halves)
             return Part(sde, scheme, functools.partial(explicit_strain, sde, 0.6), "splitting, symmetric")
@@ -73,22 +94,8 @@ class Assembly:
         gauge = functools.partial(explicit_strain, sde, 0.3)
         return Part(sde, scheme, gauge, f"splitting, {options.splitting}, ode={name}")
 
-    def by_rates(self) -> Part:
-        assert self.rates is not None
-        survey, bounded = self._survey, self._bounded(self.chart)
-        sde = TransformedSDE(survey.model, self.chart, survey.noise_scale, survey.additive)
-        halves = RateHalves(self.rates, sde, corrects=not self._frozen)
-        scheme = Splitting(sde, ode.euler, frozen=self._frozen, halves=halves)
-        return Part(sde, scheme, functools.partial(bounded_strain, bounded, False), "splitting, symmetric, by rates")
-
-    def bounded_alone(self) -> Part:
-        bounded, sde = self._bounded(self.plain_chart), TransformedSDE(self._survey.model, self.plain_chart)
-        if self._options.ode == "exact":
-            exact_flow(self._survey, sde, self._options, usable=False)
-        return Part(sde, bounded, self._bounded_gauge(bounded), "the bounded step", bounded)
-
-    def handover(self, chart: Chart) -> Part:
-        inner, bounded, edges = self.explicit(chart, guarded=True), self._bounded(chart), self._edges
+    def _handover(self, chart: Chart) -> Part:
+        inner, bounded, edges = self._explicit(chart, guarded=True), self._bounded(chart), self._edges
         hard = ((edges.inflow | edges.rough) == edges.finite).all(axis=0) & edges.finite.any(axis=0)
         scheme = Handover(inner.scheme, bounded, self._survey.tensor(hard & self.free & (not self._survey.linked)))
         gauge = functools.partial(handover_strain, scheme, inner.gauge, self._bounded_gauge(bounded))
@@ -103,11 +110,11 @@ class Assembly:
         if not edges.finite.any():
             return survey.additive and survey.inside.shape[1] == 1
         natural = not (edges.inflow | edges.rough).any()
-        return chart is self.chart and natural and survey.commutes and bool(edges.finite.all())
+        return not isinstance(chart, PlainChart) and natural and survey.commutes and bool(edges.finite.all())
 
     def _dynamics(self, chart: Chart, guarded: bool) -> TransformedSDE:
         survey, edges = self._survey, self._edges
-        if chart is not self.chart:
+        if isinstance(chart, PlainChart):
             return TransformedSDE(survey.model, chart)
         steep_drift = edges.steep_drift | (edges.finite & (guarded and not survey.f.on_bounds.settled))
         drift_cap, noise_cap = (

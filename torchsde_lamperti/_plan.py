@@ -14,6 +14,7 @@ from ._assembly import Assembly, Part
 from ._inspection.survey import Survey
 from ._options import Options
 from ._stepping.bounded import Bounded
+from ._stepping.chart import PlainChart
 from ._stepping.stepper import Stepper
 from ._stepping.strain import Gauge
 
@@ -32,13 +33,13 @@ class Case(NamedTuple):
 
 # The first row that holds decides. The explicit step is the paper's or ShARK, as the method says.
 _TABLE: tuple[tuple[Callable[[Case], bool], Callable[[Assembly], Part]], ...] = (
-    (lambda case: case.linked and case.commutes, lambda make: make.handover(make.plain_chart)),
+    (lambda case: case.linked and case.commutes, Assembly.handover_in_x),
     (lambda case: case.linked, Assembly.bounded_alone),
     (lambda case: case.shares_rough_noise and not case.commutes, Assembly.bounded_alone),
-    (lambda case: case.natural, lambda make: make.explicit(make.chart)),
+    (lambda case: case.natural, Assembly.explicit_alone),
     (lambda case: case.rated and case.free, Assembly.by_rates),
     (lambda case: case.hard and case.free, Assembly.bounded_alone),
-    (lambda case: True, lambda make: make.handover(make.chart)),
+    (lambda case: True, Assembly.handover_in_y),
 )
 
 
@@ -65,7 +66,7 @@ def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool
         free=make.free,
     )
     part = next(build for holds, build in _TABLE if holds(case))(make)
-    carries = part.sde.chart is not survey.chart or _loses_drift(survey, 0.0 if adaptive else dt)
+    carries = isinstance(part.sde.chart, PlainChart) or _loses_drift(survey, 0.0 if adaptive else dt)
     stepper = Stepper(part.sde, part.scheme, carries)
     return Plan(survey, stepper, part.bounded, part.gauge, _order(survey, high_order), part.description)
 

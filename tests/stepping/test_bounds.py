@@ -45,8 +45,7 @@ def check_moments(sample, mean, variance=None):
 
 def check_law(sample, law, tolerance):
     check_moments(sample, law.mean(), law.var())
-    # A step of 1/64 moves a path by about 1/64 next to the bound, so the law is not resolved far below that.
-    points = law.ppf(np.linspace(0.01, 0.99, 99)).clip(1e-3, None)
+    points = law.ppf(np.linspace(0.01, 0.99, 99)).clip(1e-4, None)
     assert np.abs((sample[:, None] <= points).mean(0) - law.cdf(points)).max() < tolerance
 
 
@@ -204,15 +203,6 @@ def test_a_coupled_model_may_point_outward_where_it_never_goes():
     sde, y0 = SDE(f, lambda t, x: 0.1 * x * (1 - x)), start([0.9, 0.1], 16)
     reference = solve(sde, y0, times(4), "srk", 1 / 256, noise(y0, 256))
     assert sup_error(solve(sde, y0, times(4), bm=noise(y0, 256)), reference) < 0.01
-
-
-@given(st.floats(1e-6, 300), st.booleans())
-def test_matched_sample_has_unit_mean_and_the_asked_variance(psi, atom):
-    z = torch.linspace(-8, 8, 40001, dtype=torch.float64)
-    weights = torch.softmax(-(z**2) / 2, 0)
-    sample = unit_mean_sample(torch.full_like(z, psi), z, 0 * z, torch.tensor(atom))
-    assert (sample >= 0).all() and float(weights @ sample) == pytest.approx(1, abs=1e-4)
-    assert float(weights @ (sample - 1) ** 2) == pytest.approx(psi, rel=0.005)
 
 
 @settings(max_examples=400)

@@ -103,7 +103,13 @@ def test_logqp_stays_accurate_where_it_is_zero_over_zero(method, noise_type, rat
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_start_next_to_a_pole_has_almost_no_gradient(method):
-    """X² grows linearly there, so the true derivative is about x₀/X(t)."""
+    """X² grows linearly there, so the true derivative is about x₀/X(t).
+
+    f = 1.5/x − 2 + ..., so (X²)' = 3 − 4X + ..., which has an infinite slope in X² at the start. A rule that reads f
+    at x₀ passes a change in x₀ on with a weight of the order of dt/X(t), where the true flow passes on none.
+    That error is the method's own, so the limit is in proportion to dt.
+    """
     y0 = torch.tensor([[0.0], [1e-12], [1e-8], [1e-6], [1e-4]], requires_grad=True)
-    (gradient,) = torch.autograd.grad(solve(models.AitSahalia(), y0, [0.0, 1 / 64], method, 1 / 1024)[-1].sum(), y0)
-    assert gradient.abs().max() < 0.02
+    for dt in (1 / 64, 1 / 256, 1 / 1024):
+        end = solve(models.AitSahalia(), y0, [0.0, 1 / 64], method, dt)[-1]
+        assert torch.autograd.grad(end.sum(), y0)[0].abs().max() < dt / end.min()

@@ -86,14 +86,22 @@ def test_order_against_a_fine_reference(name):
     check_orders(sde, y0)
 
 
-@pytest.mark.parametrize(("plain", "model"), [(sis, "SIS"), (nagumo, "Nagumo"), (allen_cahn, "AllenCahn")])
-def test_order_on_the_papers_models(plain, model):
+@pytest.mark.parametrize(
+    ("plain", "model", "scale"), [(sis, "SIS", 2.0), (nagumo, "Nagumo", 2.0), (allen_cahn, "AllenCahn", 1.5)]
+)
+def test_order_on_the_papers_models(plain, model, scale):
+    """Allen–Cahn's λ counts double: its Y has the noise 2λ, and an unstable point where H' = 1 + λ².
+
+    At λ = 2 the few paths that linger there have their errors magnified up to e⁵ times and decide the norm, so 512
+    paths give orders between 0.5 and 1.1 from one halving to the next, for every ode. Its λ = 1.5 is already harder
+    than the others' λ = 2, where H' ≤ 1.25.
+    """
     y0 = start([0.5], 512)
     bm = noise(y0, 2048)
-    reference = solve(plain(1.5), y0, times(16), "srk", 1 / 2048, bm)
+    reference = solve(plain(scale), y0, times(16), "srk", 1 / 2048, bm)
     for ode in ("exact", "euler", "rk4", "implicit"):
         for splitting in ("drift_first", "noise_first"):
-            sde, options = getattr(tl.models, model)(1.5), {"ode": ode, "splitting": splitting}
+            sde, options = getattr(tl.models, model)(scale), {"ode": ode, "splitting": splitting}
             order = errors_and_order(sde, y0, times(16), bm, reference, METHODS[0], STEPS[:4], **options)[1]
             assert 0.9 <= order <= 1.15, options
 

@@ -6,6 +6,7 @@ Arrays have the shape (2, rows, channels), the lower bound first.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -81,12 +82,12 @@ def classify(
             where = describe_bound(side, bounds[side, row, channel], channel)
             time = samples[seen[:, side, row, channel].argmax()][0]
             raise ValueError(problem.format(f"{where} at t = {time:g}, so paths leave the domain") + remedy)
-    if len(readings) == 1:
-        return readings[0]
     merged = {
-        field.name: (np.min if field.name in _SMALLEST else np.max)([getattr(r, field.name) for r in readings], axis=0)
-        for field in dataclasses.fields(Boundaries)
+        name: functools.reduce(np.minimum if name in _SMALLEST else np.maximum, [vars(r)[name] for r in readings])
+        for name in vars(readings[0])
     }
+    # A noise that is switched on between the samples may be of any kind, and the step for rough noise serves all.
+    merged["noise_power"] = np.nan_to_num(merged["noise_power"], posinf=0.5 if g.facts.timed else 1.0)
     return Boundaries(**{**merged, "inflow_at_start": readings[0].inflow})
 
 
@@ -159,7 +160,7 @@ def _read(
         finite=np.broadcast_to(finite, held.shape),
         held=np.maximum(held, 2 * safe),
         floor=np.maximum(floor, safe),
-        noise_power=np.where(finite, noise_power, 0),
+        noise_power=np.where(finite, np.where(noise.any(axis=0), noise_power, np.inf), 0),
         drift_pole=drift_pole,
         inflow=inflow,
         inflow_at_start=inflow,

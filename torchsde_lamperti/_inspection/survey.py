@@ -160,10 +160,9 @@ def _follow_zeros(
         value = model.g(t0, x.expand_as(inside).contiguous())[rows]
         return value.abs() if model.diagonal else torch.linalg.vector_norm(value, dim=-1)
 
+    zeros = boundaries.finite & (boundaries.leak == 0)
     steps, powers = torch.as_tensor(
-        np.stack(
-            [boundaries.finite * boundaries.held * INWARD, np.where(boundaries.finite, boundaries.noise_power, 1)]
-        ),
+        np.stack([zeros * boundaries.held * INWARD, np.where(zeros, boundaries.noise_power, 1)]),
         dtype=inside.dtype,
         device=inside.device,
     )[:, :, rows]

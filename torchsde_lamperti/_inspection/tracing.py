@@ -176,7 +176,10 @@ class _Watcher(TorchDispatchMode):
                 zeros = [
                     entry
                     for x, entry in zip(inputs, known, strict=True)
-                    if entry.settled and x.dim() == output.dim() and not x.any()
+                    if entry.settled
+                    and (entry.degree or not entry.trainable)
+                    and x.dim() == output.dim()
+                    and not x.any()
                 ]
                 derived = min(zeros, key=lambda entry: entry.trainable, default=derived)
             self._record(output, derived)

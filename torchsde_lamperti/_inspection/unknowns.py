@@ -87,4 +87,9 @@ class _Replay:
             return {key: self._current(item) for key, item in tree.items()}
         if isinstance(tree, (list, tuple)):
             return [self._current(item) for item in tree]
-        return self._values.get(id(tree), tree) if isinstance(tree, Tensor) else tree
+        if not isinstance(tree, Tensor):
+            return tree
+        if id(tree) in self._values:
+            return self._values[id(tree)]
+        # A weight that is zero today still has a gradient.
+        return torch.where(tree == 0, torch.nan, tree) if tree.requires_grad else tree

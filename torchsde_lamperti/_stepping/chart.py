@@ -63,7 +63,7 @@ class Chart:
         """The distances to the lower and the upper bound, stacked. That to an infinite bound is merely large."""
         if self._box is not None:
             return torch.stack(self._box.gaps(point.base))
-        return torch.where(self._marks(point.base), 0.0, self._gaps_of(Point(self.inverse(point.base))))
+        return torch.where(self.marks(point.base), 0.0, self._gaps_of(Point(self.inverse(point.base))))
 
     def shifted(self, start: Point, shift: Tensor, gaps: Tensor) -> Point | None:
         """The state after X has made a short move to `gaps`, without rounding it. None if there is no formula."""
@@ -108,7 +108,7 @@ class Chart:
         x = self.inverse(y)
         with torch.no_grad():
             exact = x if point.change is None else x + self.transform.slope(self.clip(x)) * point.change
-            rounded = self._round(exact, *self._marks(y))
+            rounded = self._round(exact, *self.marks(y))
         # Rounding leaves the gradient alone, and an overflow becomes NaN instead of the largest float.
         return rounded + (x - x.detach())
 
@@ -120,7 +120,8 @@ class Chart:
         x = torch.where(on_upper & self.upper.isfinite(), self.upper, torch.clamp(x, first, last))
         return torch.where(on_lower & self.lower.isfinite(), self.lower, x)
 
-    def _marks(self, y: Tensor) -> Tensor:
+    def marks(self, y: Tensor) -> Tensor:
+        """Whether the path is exactly on its lower or its upper bound."""
         rising = y * self._sign
         return torch.stack([rising <= -_ON_BOUND_FROM, rising >= _ON_BOUND_FROM])
 
@@ -129,6 +130,26 @@ class Chart:
         gaps = torch.stack([below, above] if x.change is None else [below + x.change, above - x.change])
         # Not clamp(min=0): whether that passes a gradient at exactly 0 depends on the version of torch.
         return torch.where(gaps < 0, 0.0, torch.where(gaps == torch.inf, FAR, gaps))
+
+
+class TangentChart(Chart):
+    """For a solve in which a path can leave a bound. On the bound, the gradient of its mark is that of its gap."""
+
+    def __init__(self, chart: Chart) -> None:
+        vars(self).update(vars(chart))
+
+    def gaps(self, point: Point) -> Tensor:
+        tangent = (point.base - point.base.detach()) * self._sign
+        return super().gaps(point) + torch.where(self.marks(point.base), torch.stack([tangent, -tangent]), 0.0)
+
+    def at_gaps(self, x: Tensor, gaps: Tensor, leaves: Tensor | None = None) -> Tensor:
+        y = super().at_gaps(x, gaps, leaves)
+        below, above = torch.where(self.marks(y), gaps - gaps.detach(), 0.0)
+        return y + (below - above) * self._sign
+
+    def decode(self, point: Point) -> Tensor:
+        tangent = (point.base - point.base.detach()) * self._sign
+        return super().decode(point) + torch.where(self.marks(point.base).any(0), tangent, 0.0)
 
 
 class PlainChart(Chart):

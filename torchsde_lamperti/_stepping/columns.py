@@ -46,7 +46,7 @@ class ColumnKick:
         lead = (columns * direction).sum(0)
 
         # Two more values of the lead, short of the bounds, show how it grows and turns along itself.
-        reach = 1 / (2 * lead.detach().abs() / _last(box.room(middle).detach().amin(0))).amax(0).clamp(min=1)
+        reach = 1 / (2 * lead.abs() / _last(box.room(middle).amin(0))).amax(0).clamp(min=1)
         sides = [(columns_at(side * reach * lead) * direction).sum(0) for side in (1, -1)]
         skew, growth, bend = _shape(lead, sides, pivot, reach)
         lead = lead * growth
@@ -128,7 +128,7 @@ def _shares(columns: Tensor) -> Tensor:
     Shares by variance are exact for square-root noise, since a sum of such processes is another. An even part on top
     keeps a column from being stopped by a channel that it barely touches.
     """
-    weights = (columns / (columns.detach().abs().amax(0) + torch.finfo(columns.dtype).tiny ** 0.5)).square()
+    weights = (columns / (columns.abs().amax(0) + torch.finfo(columns.dtype).tiny ** 0.4)).square()
     weights = weights + torch.where(columns != 0, torch.full_like(weights, 0.02), 1e-9)
     return weights / weights.sum(0)
 

@@ -30,13 +30,13 @@ class Handover:
     def __call__(self, step: Step, start: Point) -> tuple[Point, Nodes]:
         inner, nodes = self.scheme(step, start)
         outcome = self.bounded.outcome(step, start)
-        weight, outer = self.weight(step, outcome, inner), outcome.end
+        weight, outer = self.weight(step, start, inner, outcome), outcome.end
         # Measured from the bounded step's base, unless that has no weight: it may be the mark of a bound.
         base = torch.where(weight > 0, outer.base, inner.base)
         inner_change = torch.where(weight < 1, _change(inner) + (inner.base - base), 0.0)
         return Point(base, (1 - weight) * inner_change + weight * _change(outer)), nodes
 
-    def weight(self, step: Step, outcome: Outcome, inner: Point) -> Tensor:
+    def weight(self, step: Step, start: Point, inner: Point, outcome: Outcome) -> Tensor:
         box, secant, h = self.bounded.box, outcome.secant, step.h
         gaps, lower = secant.place.gaps, secant.place.gaps[0] <= secant.place.gaps[1]
         gap, drift = box.room(secant.place).amin(0), torch.where(lower, secant.start, -secant.start)
@@ -54,7 +54,7 @@ class Handover:
         # A bound that looked natural may be fed after all: its drift is more than growth or Itô's term explains.
         surplus = h * (drift - pick(lower, box.drift_tolerance)) - pick(lower, box.slack)
         unexplained = surplus / gap - h * secant.rate.clamp(min=0) - spread**2 / 2
-        unforeseen = torch.where((gaps == 0).any(0) & (surplus > 0), 1.0, fade(unexplained, 0.1, 0.3))
+        unforeseen = torch.where(box.chart.marks(start.base).any(0), 1.0, fade(unexplained, 0.1, 0.3))
         weight = torch.where(pick(lower, box.rough), rough, torch.where(pick(lower, box.fed), fed, unforeseen))
         bounded = box.finite.any(0)
         weight = torch.where(bounded, weight, 0.0)

@@ -26,9 +26,8 @@ class Secant(NamedTuple):
     pole: _Pole | None
 
     def at(self, time: Tensor) -> Tensor:
-        """For channels that are not linked."""
-        drift = (self.rate * time).exp() * self.start
-        return drift if self.residual is None else drift + time * self.residual
+        z = self.rate * time
+        return z.exp() * self.start if self.residual is None else z.exp() * self.start + time * phi1(z) * self.residual
 
 
 @dataclasses.dataclass
@@ -71,16 +70,22 @@ class Drift:
         change = (later - start) / (span * share.clamp(min=1e-3))
         if box.linked:
             return Secant(place, start, *_fit_together(start, change), None)
-        rate = _slope(later - start, run, x)
-        return Secant(place, start, rate.clamp(max=0), torch.where(rate < 0, 0.0, change), pole)
+        # Where its drift changes sign, a channel's own slope says nothing. None is steeper than that of the whole.
+        steepest = change.abs().amax(1, keepdim=True) / (start.abs().amax(1, keepdim=True) + _negligible(x))
+        own = _slope(later - start, run, x)
+        rate = torch.maximum(own, -steepest).clamp(max=0)
+        residual = change - rate * start
+        if pole is not None:
+            leaves = pole.power > 1
+            rate, residual = torch.where(leaves, own.clamp(max=0), rate), torch.where(leaves, 0.0, residual)
+        return Secant(place, start, rate, residual, pole)
 
     def follow(self, secant: Secant, time: Tensor, extra: Tensor | None = None) -> Place:
         box, z = self.box, secant.rate * time
         mean_growth = phi1(z)
         move = time * mean_growth * secant.start
         if secant.residual is not None:
-            # Apart, a channel has either a rate or a residual.
-            move = move + time * time * (_phi2(z, mean_growth) if box.linked else 0.5) * secant.residual
+            move = move + time * time * _phi2(z, mean_growth) * secant.residual
         if secant.pole is not None:
             move = secant.pole.distance(move)
         if extra is not None:
@@ -128,16 +133,21 @@ def _phi2(z: Tensor, first: Tensor) -> Tensor:
 
 def _fit_together(start: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
     """The one rate per path that best explains `change` as rate·start, and the residual."""
-    scale = start.detach().abs().amax(1, keepdim=True) + torch.finfo(start.dtype).tiny ** 0.4
+    scale = start.detach().abs().amax(1, keepdim=True) + _negligible(start)
     unit = start / scale
     rate = ((unit * change).sum(1, keepdim=True) / scale / (unit.square().sum(1, keepdim=True) + 1e-12)).clamp(max=0)
     return rate, change - rate * start
 
 
+def _negligible(like: Tensor) -> float:
+    """The smallest number that a gradient can be divided by twice."""
+    return torch.finfo(like.dtype).tiny ** 0.4
+
+
 def _slope(rise: Tensor, run: Tensor, x: Tensor) -> Tensor:
     """rise/run, or 0 where the run is lost in the rounding of x."""
     limits = torch.finfo(x.dtype)
-    resolved = run.abs() > 8 * limits.eps * x.abs() + limits.tiny**0.4
+    resolved = run.abs() > 8 * limits.eps * x.abs() + _negligible(x)
     return torch.where(resolved, rise / torch.where(resolved, run, 1.0), 0.0).clamp(min=-(limits.max**0.8))
 
 

@@ -37,6 +37,8 @@ def explicit_strain(sde: TransformedSDE, limit: float, step: Step, start: Point)
     noise = sde.model.times(sigma, step.dw)
     once = h * sde.drift(t, y + (drift + noise), step) - drift
     error = (h * sde.drift(t, y + once, step) - drift).abs() / limit**2
+    # A wild overshoot can land where F is flat.
+    error = torch.maximum(error, once.abs() / 1.5)
     if not sde.additive:
         once = sde.kick(t, y + noise, step.dw, h) - noise
         error = torch.maximum(error, (sde.kick(t, y + once, step.dw, h) - noise).abs())
@@ -59,13 +61,13 @@ def bounded_strain(bounded: Bounded, linear_drift: bool, step: Step, start: Poin
     if box.linked:
         # Channels with one rate between them can leave a stiff one hovering, in one sub-step as in two.
         assert secant.residual is not None
-        error = torch.maximum(error, (h * h * secant.residual).abs() / 8)
+        error = torch.maximum(error, (h * h * secant.residual).abs() / 3)
     return Strain(torch.maximum(error, scale * crowding / (8 if linear_drift else 1.5)), scale)
 
 
 def handover_strain(handover: Handover, inner: Gauge, outer: Gauge, step: Step, start: Point) -> Strain:
     """Each step answers for its own share. The scheme's is converted to X."""
-    weight = handover.weight(step, handover.bounded.outcome(step, start), start)
+    weight = handover.weight(step, start, start, handover.bounded.outcome(step, start))
     first, second = inner(step, start), outer(step, start)
     chart = handover.bounded.box.chart
     slope = chart.transform.slope(chart.held(start.base)).abs()
