@@ -77,7 +77,7 @@ class Audit:
             strains = strains.mean(2, keepdim=True)
         errors, scales = host(strains)
         # A channel that is at rest for a moment is judged by the moves that it makes at other times.
-        scales = (scales + scales.mean(axis=0)) / 2
+        scales = (scales + np.median(scales, axis=0)) / 2
         ratios = errors.mean(axis=1) / (scales.mean(axis=1) + 1e-300)
         # With parameters per path, a few paths can be unresolved among many. One path is a noisy sample.
         worst = errors / (scales + scales.mean(axis=1, keepdims=True) / 4 + 1e-300)
