@@ -24,6 +24,7 @@ from ._stepping.secant import Drift
 from ._stepping.shark import Shark
 from ._stepping.splitting import Splitting
 from ._stepping.strain import Gauge, bounded_strain, explicit_strain, handover_strain
+from ._tensors import collapsed
 
 _UNCAPPED = 1e18
 
@@ -97,7 +98,8 @@ class Assembly:
     def _handover(self, chart: Chart) -> Part:
         inner, bounded, edges = self._explicit(chart, guarded=True), self._bounded(chart), self._edges
         hard = ((edges.inflow | edges.rough) == edges.finite).all(axis=0) & edges.finite.any(axis=0)
-        scheme = Handover(inner.scheme, bounded, self._survey.tensor(hard & self.free & (not self._survey.linked)))
+        always = self._survey.tensor(hard & self.free & (not self._survey.linked))
+        scheme = Handover(inner.scheme, bounded, always, self._survey.tensor(edges.inflow | (edges.outflow > 0)))
         gauge = functools.partial(handover_strain, scheme, inner.gauge, self._bounded_gauge(bounded))
         return Part(inner.sde, scheme, gauge, f"{inner.description}; the bounded step near the bounds", bounded)
 
@@ -108,7 +110,7 @@ class Assembly:
         """
         survey, edges = self._survey, self._edges
         if not edges.finite.any():
-            return survey.additive and survey.inside.shape[1] == 1
+            return survey.g.facts.degree == 0 and survey.inside.shape[1] == 1
         natural = not (edges.inflow | edges.rough).any()
         return not isinstance(chart, PlainChart) and natural and survey.commutes and bool(edges.finite.all())
 
@@ -129,7 +131,7 @@ class Assembly:
         at_zero = edges.floor * 16 == edges.held
         slack = edges.floor * np.where(at_zero, 64, np.where(edges.inflow & (not survey.linked), 1e-3, 2))
         kinds = (edges.finite, edges.inflow, edges.rough, slack, edges.drift_tolerance)
-        box = Box(chart, survey.linked, *map(tensor, kinds))
+        box = Box(chart, survey.linked, *(tensor(collapsed(kind)) for kind in kinds))
         poles = tensor(edges.drift_pole) if edges.drift_pole.any() and not survey.linked else None
         kick: Kick = ChannelKick(model, box, survey.commutes, bool(edges.finite.all(axis=0).any()))
         if not model.diagonal and (survey.linked or not survey.commutes):
@@ -142,8 +144,12 @@ class Assembly:
         # A sum that keeps a channel off a bound does so only to rounding, and a square root magnifies that.
         drift = edges.drift_tolerance + 1e-4 * edges.outflow * survey.linked
         noise = np.where(edges.leak > 0, 1e-2 * edges.leak * survey.linked, 4 * edges.noise_tolerance)
-        drift_tolerance = None if survey.f.on_bounds.settled else tensor(drift)
-        noise_tolerance = None if survey.g.on_bounds.settled else tensor(noise + 2 * least_gap(survey.inside.dtype))
+        drift_tolerance = None if survey.f.on_bounds.settled and not edges.outflow.any() else tensor(drift)
+        noise_tolerance = (
+            None
+            if survey.g.on_bounds.settled and not edges.leak.any()
+            else tensor(noise + 2 * least_gap(survey.inside.dtype))
+        )
         if drift_tolerance is None and noise_tolerance is None:
             return None
         coupled = survey.f.coupled or survey.g.coupled or survey.linked

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._inspection.probing import restoring_buffers
+from ._inspection.probing import leaving_no_trace
 from ._options import check_ts, check_y0
 from ._plan import Plan
 from ._tensors import host
@@ -22,7 +22,7 @@ _ASSUMPTIONS = (
     "f/g has a finite limit at the bounds",
 )
 # From the mildest to the most demanding; a channel whose paths differ reports the last of theirs.
-_KINDS = ("infinite", "natural", "entrance", "reflecting", "absorbing")
+_KINDS = ("infinite", "natural", "entrance", "reflecting", "absorbing", "open")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Explanation:
     domain_declared: bool
     transform: str
     boundaries: tuple[tuple[str, str], ...]
-    """The kinds of each channel's lower and upper end: infinite, natural, entrance, reflecting or absorbing."""
+    """The kinds of each channel's lower and upper end: infinite, natural, entrance, reflecting, absorbing or open."""
     assumptions: tuple[bool, bool, bool]
     """The paper's Assumptions 1 to 3, as far as sampling f and g can tell."""
     strong_order: float
@@ -84,7 +84,9 @@ def explain(
     solver = solver_class(wrap(sde, names, logqp), bm, **arguments)
     plan = solver._prepare(torch.nn.functional.pad(y0, (0, int(logqp))), ts)
     survey = plan.survey
-    edges, kinds = survey.boundaries, survey.boundaries.kinds()
+    edges = survey.boundaries
+    # A coupled model may never visit the states at which it was seen to leave.
+    kinds = edges.kinds(((edges.leak > 0) & (not survey.linked)) | ((edges.outflow > 0) & (not survey.f.coupled)))
     lower, upper = host(survey.chart.lower).min(axis=0), host(survey.chart.upper).max(axis=0)
     bounded = bool(edges.finite.all())
     whole_powers = bool(((edges.noise_power % 1 == 0) & (edges.noise_power >= 1)).all())
@@ -121,10 +123,9 @@ def _describe_transform(plan: Plan) -> str:
 
 def _keeps_its_sign(plan: Plan) -> bool:
     survey = plan.survey
-    low, high = survey.chart.lower.detach(), survey.chart.upper.detach()
-    states = [(low + (high - low) * share).expand_as(survey.inside).clone() for share in np.linspace(0.02, 0.98, 17)]
-    with restoring_buffers(survey.model.sde):
-        values = torch.stack([survey.g.at(float(survey.t0), x) for x in states])
+    low, high = (host(end.expand_as(survey.inside)) for end in (survey.chart.lower, survey.chart.upper))
+    with leaving_no_trace(survey.model.sde, survey.inside.device, lambda: False):
+        values = np.stack([survey.g.at(float(survey.t0), low + (high - low) * s) for s in np.linspace(0.02, 0.98, 17)])
     agreement = values * values[0]
     return bool(((agreement if survey.model.diagonal else agreement.sum(-1)) > 0).all())
 
@@ -134,10 +135,15 @@ def _notes(plan: Plan) -> list[str]:
     notes = []
     if survey.inside.shape[1] > 1 or survey.f.facts.timed or survey.g.facts.timed:
         notes.append("the paper's theorems are for scalar, autonomous models; here the order rests on measurement")
+    if not survey.declared and (free := np.flatnonzero(~survey.boundaries.finite.any(axis=(0, 1)))).size:
+        listed = ", ".join(map(str, free[:8])) + ", ..." * (len(free) > 8)
+        notes.append(f"g has no zero that the model keeps to in channel {listed}, which is solved on the whole line")
+    if survey.model.floors:
+        notes.append("a small floor under a root in g is read as the bound that it guards")
     if survey.linked:
         notes.append("f and g may conserve a sum of channels, so the solve works in X and keeps any such sum")
-    if survey.boundaries.rough.any():
+    if (survey.boundaries.rough & (survey.boundaries.leak == 0)).any():
         notes.append("the noise vanishes more slowly than linearly at a bound, which limits the order")
     if plan.bounded is not None and plan.bounded.exits is not None:
-        notes.append("f or g may change on the bounds, so the solve checks them as it goes")
+        notes.append("f and g are not proved to keep to the bounds, so the solve checks them as it goes")
     return notes

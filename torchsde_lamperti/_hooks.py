@@ -12,6 +12,7 @@ from ._inspection.survey import Survey
 from ._options import Options
 from ._stepping.dynamics import Step, TransformedSDE
 from ._stepping.rates import Rates
+from ._tensors import host
 from .transforms import is_closed_form
 
 
@@ -43,12 +44,12 @@ def drift_rates(survey: Survey) -> Rates | None:
     rates, chart, x = survey.model.hook("drift_rates"), survey.chart, survey.inside
     if rates is None or not (is_closed_form(chart.transform) and survey.model.ito):
         return None
-    with torch.no_grad(), leaving_no_trace(survey.model.sde, x.device, lambda: survey.f.trace.random):
+    with torch.no_grad(), leaving_no_trace(survey.model.sde, x.device, lambda: survey.f.random):
         up, down = rates(survey.t0, x)
         below, above = (gap.nan_to_num(posinf=1.0) for gap in (x - chart.lower, chart.upper - x))
-        error = (up * above - down * below - survey.model.f(survey.t0, x)).abs()
+        error = (up * above - down * below - survey.f.function(survey.t0, x)).abs()
         fits = (up >= 0) & (down >= 0) & (error <= 1e-4 * (up * above + down * below))
-    return rates if bool(fits.all()) else None
+    return None if host(~fits).any() else rates
 
 
 def as_mu(mu: float | Tensor, like: Tensor) -> Tensor:
@@ -68,4 +69,4 @@ def _solves_the_drift(flow: Callable, mu: Tensor, survey: Survey, sde: Transform
         # A step short enough for the flow to be linear and long enough to resolve in float32.
         size = 1 + field.abs().max() + mu.abs().max()
         h = 0.01 / size
-        return bool((((flow(t, y, h) - y) / h - field).abs() <= 0.03 * size).all())
+        return not host(~(((flow(t, y, h) - y) / h - field).abs() <= 0.03 * size)).any()

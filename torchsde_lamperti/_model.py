@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._tracing.facts import uncompiled
+from ._tracing.floors import Unfloored
+
 # The methods that can supply each coefficient, in order of preference.
 _DRIFTS = ("f", "f_and_g", "f_and_g_prod")
 _DIFFUSIONS = ("g", "f_and_g", "g_prod", "f_and_g_prod")
@@ -33,21 +36,43 @@ class Model:
         uses_product = "prod" in self._drift_name or "prod" in self._diffusion_name
         if uses_product and not self.diagonal and self._noise_size is None:
             raise ValueError("The number of noise channels cannot be read from `g_prod`. Define `g` or pass `bm`.")
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget what was learnt about the model in an earlier solve."""
+        self.copies_arguments = False
+        self.changed_argument: Tensor | None = None  # whether a write to the copy of x has changed a value
+        self.floors: frozenset[float] = frozenset()  # those under a root that stand for a bound
+        self.stand_ins: tuple[Callable, Callable] | None = None  # for f and g, in calls that are not part of a path
 
     def f(self, t: Tensor, x: Tensor) -> Tensor:
-        if self._drift_name == "f":
-            return self._drift(t, x).to(x.dtype)
-        extra = (self._unit_noises(x)[0],) if "prod" in self._drift_name else ()
-        return self._drift(t, x, *extra)[0].to(x.dtype)
+        if self.stand_ins is not None:
+            return self.stand_ins[0](t, x)
+        return self._on_copies(self._f, t, x) if self.copies_arguments else self._f(t, x)
 
     def g(self, t: Tensor, x: Tensor) -> Tensor:
-        if "prod" not in self._diffusion_name:
-            return self._call_diffusion(t, x)
-        columns = [self._call_diffusion(t, x, noise) for noise in self._unit_noises(x)]
-        return columns[0] if self.diagonal else torch.stack(columns, dim=-1)
+        if self.stand_ins is not None:
+            return self.stand_ins[1](t, x)
+        if not self.floors:
+            return self._on_copies(self._g, t, x) if self.copies_arguments else self._g(t, x)
+        with Unfloored(lambda floor, _: floor in self.floors):
+            return self._on_copies(self._g, t, x) if self.copies_arguments else self._g(t, x)
 
     def h(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._prior(t, x).to(x.dtype)
+        return self._prior(t.clone(), x.clone()).to(x.dtype)
+
+    def find_floors(self, t: Tensor, x: Tensor, is_small: Callable[[float, Tensor], bool]) -> bool:
+        """Set `floors` to those in g that `is_small` accepts, provided that a root follows."""
+        floors = set()
+
+        def judge(floor: float, operand: Tensor) -> bool:
+            floors.update([floor] if is_small(floor, operand) else [])
+            return floor in floors
+
+        with torch.no_grad(), uncompiled(), Unfloored(judge) as mode:
+            self._g(t.clone(), x.clone())
+        self.floors = frozenset(floors if mode.used else ())
+        return mode.used
 
     def times(self, g: Tensor, w: Tensor) -> Tensor:
         """The product of a diffusion and a noise."""
@@ -83,6 +108,25 @@ class Model:
             if function is not getattr(author, method_name, None) or getattr(method, "__self__", None) is not owner:
                 return None
         return hook
+
+    def _f(self, t: Tensor, x: Tensor) -> Tensor:
+        if self._drift_name == "f":
+            return self._drift(t, x).to(x.dtype)
+        extra = (self._unit_noises(x)[0],) if "prod" in self._drift_name else ()
+        return self._drift(t, x, *extra)[0].to(x.dtype)
+
+    def _g(self, t: Tensor, x: Tensor) -> Tensor:
+        if "prod" not in self._diffusion_name:
+            return self._call_diffusion(t, x)
+        columns = [self._call_diffusion(t, x, noise) for noise in self._unit_noises(x)]
+        return columns[0] if self.diagonal else torch.stack(columns, dim=-1)
+
+    def _on_copies(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
+        copy = x.clone()
+        value = function(t.clone(), copy)
+        changed = ((copy < x) | (copy > x)).any()
+        self.changed_argument = changed if self.changed_argument is None else self.changed_argument | changed
+        return value
 
     def _call_diffusion(self, t: Tensor, x: Tensor, *noise: Tensor) -> Tensor:
         value = self._diffusion(t, x, *noise)

@@ -17,6 +17,8 @@ from .transforms import LampertiTransform
 ODE_NAMES = ("exact", "euler", "rk4", "implicit")
 SPLITTINGS = ("drift_first", "noise_first")
 
+_OTHER_METHODS = ("grad_free",)  # torchsde's own options, which a change of one word leaves in the call
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -29,20 +31,24 @@ class Options:
     splitting: str = "drift_first"
     compile: bool = False
     progress: bool = False
+    on_fault: str = "raise"
 
     @classmethod
     def parse(cls, options: Mapping[str, Any] | None) -> Options:
         known = [field.name for field in dataclasses.fields(cls)]
-        for name in options or {}:
+        options = {name: value for name, value in (options or {}).items() if name not in _OTHER_METHODS}
+        for name in options:
             if name not in known:
                 raise ValueError(f"Unknown option {name!r}. The options are {', '.join(known)}.")
-        return cls(**(options or {}))
+        return cls(**options)
 
     def __post_init__(self) -> None:
         if not (self.ode is None or callable(self.ode) or self.ode in ODE_NAMES):
             raise ValueError(f"Unknown ode {self.ode!r}. Pass one of {ODE_NAMES} or a callable (field, t, y, h) -> y.")
         if self.splitting not in SPLITTINGS:
             raise ValueError(f"Unknown splitting {self.splitting!r}. Pass one of {SPLITTINGS}.")
+        if self.on_fault not in ("raise", "nan"):
+            raise ValueError(f'Unknown on_fault {self.on_fault!r}. Pass "raise" or "nan".')
         if not (self.transform is None or isinstance(self.transform, LampertiTransform)):
             raise ValueError(f"transform must be an instance of LampertiTransform, not {self.transform!r}.")
         if self.mu is not None and not (
@@ -64,8 +70,10 @@ def check_y0(y0: Any) -> None:
             "pass y0.float() or y0.double()."
         )
     if not all_finite(y0):
-        row, channel = (~y0.isfinite()).nonzero()[0].tolist()
-        raise ValueError(f"y0[{row}, {channel}] = {y0[row, channel]:g}. Start from finite values, not NaN or inf.")
+        row, channel = np.argwhere(host(~y0.isfinite()))[0]
+        raise ValueError(
+            f"y0[{row}, {channel}] = {host(y0)[row, channel]:g}. Start from finite values, not NaN or inf."
+        )
 
 
 def check_ts(ts: Any) -> Tensor:
@@ -98,13 +106,12 @@ def parse_domain(domain: Any, like: Tensor) -> tuple[Tensor, Tensor]:
         rows = torch.broadcast_shapes(lower.shape, upper.shape, (1, like.shape[1]))[0]
         lower, upper = (bound.expand(rows, like.shape[1]) for bound in (lower, upper))
         lower.expand_as(like)
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, IndexError) as error:
         raise ValueError(
             f"domain must be a pair (lower, upper), each a number or one value per channel of y0 "
             f"(shape {tuple(like.shape)}), not {domain!r}."
         ) from error
-    if not bool((lower < upper).all()):
-        row, channel = (~(lower < upper)).nonzero()[0].tolist()
+    for row, channel in np.argwhere(host(~(lower < upper)))[:1]:
         raise ValueError(
             f"The domain ({lower[row, channel]:g}, {upper[row, channel]:g}) of channel {channel} is empty or "
             "reversed. Pass (lower, upper) with lower < upper."

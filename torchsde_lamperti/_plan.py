@@ -17,6 +17,7 @@ from ._stepping.bounded import Bounded
 from ._stepping.chart import PlainChart
 from ._stepping.stepper import Stepper
 from ._stepping.strain import Gauge
+from ._tensors import host
 
 
 class Case(NamedTuple):
@@ -55,13 +56,14 @@ class Plan:
 
 def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool, dt: float) -> Plan:
     make, edges = Assembly(survey, options, high_order, adaptive), survey.boundaries
-    smooth = not edges.finite.any() or (survey.g.on_bounds.settled and not edges.rough.any())
+    smooth = not edges.finite.any() or (survey.g.on_bounds.settled and not (edges.rough | (edges.leak > 0)).any())
+    pushes = edges.inflow | (edges.outflow > 0)
     case = Case(
         linked=survey.linked,
         commutes=survey.commutes,
         shares_rough_noise=not survey.model.diagonal and bool(edges.rough.any()),
-        natural=not edges.finite.any() or (smooth and survey.f.on_bounds.settled and not edges.inflow.any()),
-        hard=bool(((edges.inflow | edges.rough) == edges.finite).all()),
+        natural=not edges.finite.any() or (smooth and survey.f.on_bounds.settled and not pushes.any()),
+        hard=bool(((pushes | edges.rough) == edges.finite).all()),
         rated=smooth and make.rates is not None,
         free=make.free,
     )
@@ -78,7 +80,7 @@ def _loses_drift(survey: Survey, dt: float) -> bool:
     if survey.noise_scale is None or not survey.boundaries.finite.any(axis=0).all():
         return True
     # A logarithm of a float32 is below 128, where the spacing is 2⁻¹⁷ at most.
-    return float(survey.model.magnitude(survey.noise_scale.detach()).min()) * math.sqrt(dt) < 2.0**-10
+    return host(survey.model.magnitude(survey.noise_scale)).min() * math.sqrt(dt) < 2.0**-10
 
 
 def _order(survey: Survey, high_order: bool) -> float:
@@ -86,11 +88,11 @@ def _order(survey: Survey, high_order: bool) -> float:
     edges = survey.boundaries
     if not edges.rough.any():
         return order
-    kinds = edges.kinds()
+    kinds = edges.kinds(edges.leak > 0)
     # At a reflecting bound, no method on an even grid beats the Feller ratio (Hefter and Jentzen).
     limits = np.select(
-        [kinds == "reflecting", kinds == "absorbing", edges.rough],
-        [np.minimum(0.5, edges.feller), 0.5, np.clip(edges.feller / 2, 0.5, 1.0)],
+        [kinds == "open", kinds == "reflecting", kinds == "absorbing", edges.rough],
+        [order, np.minimum(0.5, edges.feller), 0.5, np.clip(edges.feller / 2, 0.5, 1.0)],
         order,
     )
     return round(min(order, float(limits.min())), 2)

@@ -1,4 +1,4 @@
-"""Small helpers for devices and dtypes."""
+"""Small helpers for devices, dtypes and torch's function transforms."""
 
 from __future__ import annotations
 
@@ -9,20 +9,57 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C import _functorch
+
+
+def transforming() -> bool:
+    """Whether we run inside `torch.func` or forward-mode AD."""
+    return _functorch.peek_interpreter_stack() is not None or torch.autograd.forward_ad._current_level >= 0
+
+
+def differentiating() -> bool:
+    return torch.is_grad_enabled() or transforming()
+
+
+def physical(tensor: Tensor) -> Tensor:
+    """The tensor inside the wrappers of `torch.func`, with a dimension for each `vmap`."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def host(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True).astype(np.float64)
+    """The values in float64. Under `vmap`, numbers are its first lane's, and a mask holds where any lane's does."""
+    lanes = []
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        lanes += [_functorch.maybe_get_bdim(tensor)] if _functorch.is_batchedtensor(tensor) else []
+        tensor = _functorch.get_unwrapped(tensor)
+    with torch._C._DisableFuncTorch():
+        array: Any = tensor.detach().numpy(force=True)
+    for axis in reversed(lanes):
+        array = array.any(axis) if array.dtype == bool else array.take(0, axis)
+    return array if array.dtype == bool else array.astype(np.float64)
 
 
 def all_finite(tensor: Tensor) -> bool:
     # The extremes are NaN if any entry is, and need no copy of a large tensor.
-    return all(math.isfinite(extreme.item()) for extreme in tensor.detach().aminmax())
+    with torch._C._DisableFuncTorch():
+        return all(math.isfinite(extreme.item()) for extreme in physical(tensor).detach().aminmax())
+
+
+def from_host(array: np.ndarray, like: Tensor) -> Tensor:
+    return torch.tensor(array, dtype=torch.bool if array.dtype == bool else like.dtype, device=like.device)
+
+
+def collapsed(array: np.ndarray) -> np.ndarray:
+    """Without its last axis if that is uniform. torch is slow to broadcast a row of a few channels over a batch."""
+    return array[..., :1] if (array == array[..., :1]).all() else array
 
 
 def time_dtype(ts: Any, y0: Tensor) -> torch.dtype:
-    """The dtype in which f and g receive t."""
-    return torch.promote_types(ts.dtype, y0.dtype) if isinstance(ts, Tensor) else y0.dtype
+    """The dtype in which f and g receive t. `ts` may be in double precision on the host, and the device have none."""
+    alike = isinstance(ts, Tensor) and ts.device == y0.device
+    return torch.promote_types(ts.dtype, y0.dtype) if alike else y0.dtype
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager:

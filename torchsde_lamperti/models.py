@@ -6,6 +6,8 @@ Every argument may be a number, or a tensor with one value per channel or per pa
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,19 +20,34 @@ Value = float | Tensor
 class _Model(torch.nn.Module):
     noise_type = "diagonal"
     sde_type = "ito"
+    _numbers: tuple[str, ...] = ()  # the parameters whose dtype the user did not choose
 
     def __init__(self, **parameters: Value) -> None:
         super().__init__()
         for name, value in parameters.items():
             if not isinstance(value, torch.nn.Parameter):
-                # A number is kept in double precision. Being 0-dimensional, it adopts the dtype of the state.
-                exact = isinstance(value, Tensor) and value.is_floating_point()
-                value = torch.nn.Parameter(
-                    torch.as_tensor(value, dtype=None if exact else torch.float64).detach().clone()
-                )
+                # On the host a number is kept in double precision, which other devices may lack. Being 0-dimensional,
+                # it adopts the dtype of the state.
+                tensor = torch.as_tensor(value)
+                if not (isinstance(value, Tensor) and value.is_floating_point()):
+                    tensor = torch.as_tensor(value, dtype=torch.float64 if tensor.is_cpu else torch.get_default_dtype())
+                    self._numbers += (name,)
+                value = torch.nn.Parameter(tensor.detach().clone())
             if not value.is_meta and not bool(value.isfinite().all()):
                 raise ValueError(f"{name} must be finite, not {value.data}.")
             self.register_parameter(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *arguments: Any, **keywords: Any) -> _Model:
+        """Numbers leave the host in the default dtype, unless the move itself asks for another."""
+        numbers = [self._parameters[name] for name in self._numbers]
+        moved = fn(torch.zeros((), dtype=torch.float32, device="cpu"))
+        narrows = not moved.is_cpu and moved.dtype == torch.float32
+
+        def convert(tensor: Tensor) -> Tensor:
+            ours = narrows and any(tensor is number or tensor is getattr(number, "grad", None) for number in numbers)
+            return fn(tensor.to(torch.get_default_dtype()) if ours and tensor.is_cpu else tensor)
+
+        return super()._apply(convert, *arguments, **keywords)
 
 
 class SIS(_Model):

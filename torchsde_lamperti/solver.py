@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,15 +16,14 @@ from ._options import Options, check_ts, check_y0, positive
 from ._plan import Plan, make_plan
 from ._progress import Progress
 from ._running.adaptive import adapt
-from ._running.adjoint import solve_with_checkpoints
-from ._running.audit import Audit
 from ._running.compiled import CompiledLoop
-from ._running.faults import diagnose
+from ._running.faults import Diagnosis
 from ._running.grid import Grid
 from ._running.loop import Loop
 from ._running.noise import Noise, brownian_interval, check_bm
-from ._running.start import starting_point, stored
-from ._tensors import all_finite, full_precision, time_dtype
+from ._running.run import Run
+from ._running.start import Start, starting_point, stored
+from ._tensors import all_finite, full_precision, time_dtype, transforming
 from ._torchsde import BaseSDESolver, unwrap
 from .brownian import GridBrownian
 
@@ -98,53 +98,61 @@ class LampertiSplittingSolver(BaseSDESolver):
         """As `integrate`, but keeping only checkpoints, with gradients for y0, `extra0` and `parameters`."""
         return self._solve(y0, ts, extra0, self.dt, self.adaptive, parameters)
 
-    def _prepare(self, y0: Tensor, ts: Any) -> Plan:
+    def _prepare(self, y0: Tensor, ts: Any, crossed: np.ndarray | None = None) -> Plan:
         check_y0(y0)
         span = (float(ts[0]), float(ts[-1]))
-        t0 = y0.new_full((), span[0], dtype=time_dtype(ts, y0))
+        t0 = torch.full((), span[0], dtype=time_dtype(ts, y0), device=y0.device)
         x0 = y0[:, :-1] if self._model.logqp else y0
         with full_precision(y0.device):
-            found = survey(self._model, x0, t0, span, self._options)
+            found = survey(self._model, x0, t0, span, self._options, crossed)
             self._plan = make_plan(found, self._options, self._high_order, self.adaptive, self.dt)
         return self._plan
 
     def _solve(
         self, y0: Tensor, ts: Any, extra0: State, dt: float, adaptive: bool, parameters: Sequence[Tensor] | None
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        grid = Grid.through(check_ts(ts), dt)
-        plan = self._prepare(y0, ts)
-        found = plan.survey
+        grid, plan = Grid.through(check_ts(ts), dt), self._prepare(y0, ts)
         with full_precision(y0.device):
-            start, origin = starting_point(plan, y0, extra0, dt)
-            state = start(origin)
+            start = starting_point(plan, y0, extra0, dt)
             if grid.steps == 0:
-                return y0[None].clone(), (stored(plan, state),)
-            noise = self._noise(found, grid, y0, adaptive)
-            if parameters is not None:
-                self._warn_of_omitted(found, parameters)
-            if adaptive and not found.commutes:
-                warnings.warn(
-                    "These noises do not commute, so adaptive steps are not certain to converge to the true solution.",
-                    stacklevel=4,
-                )
-
-            loop = Loop(plan.stepper, noise, found.t0.dtype)
-            if self._options.compile:
-                loop = CompiledLoop(plan, noise, found.t0.dtype, state, adaptive)
-            if adaptive:
-                grid = self._adapt(loop, grid, state, plan.order)
-            audit = Audit(plan, grid, state)
-            with Progress("solving", grid.steps, self._options.progress) as bar:
-                if parameters is None:
-                    outputs, end = loop.solve(grid, state, 0, grid.steps, bar.update, [audit.tap])
-                else:
-                    outputs, end = solve_with_checkpoints(loop, grid, start, origin, parameters, bar.update, audit.tap)
-            ys = torch.cat([y0[None], *outputs])
-            if not (all_finite(ys) and all_finite(end)):
-                raise ValueError(diagnose(plan, loop, grid, state))
-            if not adaptive and (complaint := audit.complaint()):
+                return y0[None].clone(), (stored(plan, start.state),)
+            noise = self._noise(plan.survey, grid, y0, adaptive)
+            self._warn_beforehand(plan.survey, adaptive, parameters)
+            while True:
+                run = self._run(plan, noise, grid, start, adaptive)
+                outputs, end = run.solve(parameters)
+                if all(map(all_finite, [*outputs, end])):
+                    break
+                fault = run.diagnose(first_only=plan.survey.declared and self._options.on_fault == "raise")
+                if plan.survey.declared or not fault.exits.any():
+                    outputs, end = self._without_faulty_paths(run, fault, parameters)
+                    break
+                # A zero of g that the model has crossed was no bound after all.
+                plan = self._prepare(y0, ts, plan.survey.crossed | fault.exits)
+                start = starting_point(plan, y0, extra0, dt)
+            for complaint in run.complaints():
                 warnings.warn(complaint, stacklevel=4)
-            return ys, (stored(plan, end),)
+            return torch.cat([y0[None], *outputs]), (stored(plan, end),)
+
+    def _run(self, plan: Plan, noise: Noise, grid: Grid, start: Start, adaptive: bool) -> Run:
+        loop = Loop(plan.stepper, noise, plan.survey.t0.dtype)
+        if self._options.compile and transforming():
+            warnings.warn("compile=True has no effect under torch.func or forward-mode AD.", stacklevel=5)
+        elif self._options.compile:
+            loop = CompiledLoop(plan, noise, plan.survey.t0.dtype, start.state, adaptive)
+        grid = self._adapt(loop, grid, start.state, plan.order) if adaptive else grid
+        return Run(plan, loop, grid, start, audited=not adaptive, progress=self._options.progress)
+
+    def _without_faulty_paths(
+        self, run: Run, fault: Diagnosis, parameters: Sequence[Tensor] | None
+    ) -> tuple[list[Tensor], Tensor]:
+        if self._options.on_fault == "raise":
+            raise ValueError(f'{fault.message} With options={{"on_fault": "nan"}}, only such paths become NaN.')
+        count = np.isfinite(fault.times).sum()
+        warnings.warn(
+            f"{count} of {len(fault.times)} paths failed, and are NaN from then on. {fault.message}", stacklevel=5
+        )
+        return run.solve(parameters, fault)
 
     def _noise(self, found: Survey, grid: Grid, y0: Tensor, adaptive: bool) -> Noise:
         span, size = (grid.knots[0], grid.knots[-1]), found.noise_size
@@ -165,13 +173,18 @@ class LampertiSplittingSolver(BaseSDESolver):
         with Progress("choosing steps", grid.knots[-1] - grid.knots[0], self._options.progress) as bar:
             return adapt(loop, grid.knots, state, **tolerances, order=max(order, 0.5), progress=bar.update)
 
-    def _warn_of_omitted(self, found: Survey, parameters: Sequence[Tensor]) -> None:
-        """Speak up if `adjoint_params` is at its default, yet f or g reads another tensor that needs a gradient."""
-        if not isinstance(self.sde, torch.nn.Module):
+    def _warn_beforehand(self, found: Survey, adaptive: bool, parameters: Sequence[Tensor] | None) -> None:
+        if adaptive and not found.commutes:
+            warnings.warn(
+                "These noises do not commute, so adaptive steps are not certain to converge to the true solution.",
+                stacklevel=5,
+            )
+        # Speak up if `adjoint_params` is at its default, yet f or g reads another tensor that needs a gradient.
+        if parameters is None or not isinstance(self.sde, torch.nn.Module):
             return  # there is no default for a plain class
         listed = {id(parameter) for parameter in parameters}
         default = {id(parameter) for parameter in self.sde.parameters() if parameter.requires_grad}
-        used = found.f.trace.trainables + found.g.trace.trainables
+        used = [tensor for tensor in found.f.trace.constants + found.g.trace.constants if tensor.requires_grad]
         if listed == default and torch.is_grad_enabled() and any(id(tensor) not in listed for tensor in used):
             warnings.warn(
                 "f or g uses a tensor that requires a gradient but is no parameter of the SDE, such as a context. "

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._tensors import all_finite, host
+
 __all__ = ["IdentityTransform", "LampertiTransform", "LogTransform", "LogitTransform"]
 
 Bound = float | Sequence[float] | Tensor
@@ -213,7 +215,7 @@ def is_closed_form(transform: LampertiTransform) -> bool:
 
 def box_transform(lower: Tensor, upper: Tensor) -> BoxTransform:
     """The closed form that maps each channel of a box onto the real line."""
-    if math.isfinite((upper - lower).max().item()):
+    if all_finite(upper - lower):
         return _FixedLogit(lower, upper)
     has_lower, has_upper = lower.isfinite(), upper.isfinite()
     interval, rising, falling = has_lower & has_upper, has_lower & ~has_upper, ~has_lower & has_upper
@@ -223,7 +225,7 @@ def box_transform(lower: Tensor, upper: Tensor) -> BoxTransform:
         (falling, LogTransform(upper=torch.where(falling, upper, 1.0))),
         (~has_lower & ~has_upper, IdentityTransform()),
     ]
-    parts = [(mask, part) for mask, part in parts if bool(mask.any())]
+    parts = [(mask, part) for mask, part in parts if host(mask).any()]
     return parts[0][1] if len(parts) == 1 else MixedTransform(lower, upper, parts)
 
 

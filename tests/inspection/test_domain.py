@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from cases import DTYPES, INF, SDE, cir, gating, heston, sis, solve, start
+from cases import DTYPES, INF, SDE, cir, gating, heston, noise, sis, solve, start
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -66,15 +66,15 @@ def test_bounds_may_differ_by_path():
 
 
 @pytest.mark.parametrize("per_path", [False, True])
-def test_starts_on_both_sides_of_a_zero_ask_for_the_domain(per_path):
-    scale, y0 = torch.ones(3, 1) if per_path else 1.0, torch.tensor([[0.5], [0.7], [1.2]])
-    with pytest.raises(ValueError, match='ambiguous.*"domain"'):
-        solve(SDE(sis().f, lambda t, x: scale * x * (1 - x)), y0)
+def test_starts_on_both_sides_of_a_zero_make_it_no_bound(per_path):
+    scale, y0 = torch.ones(3, 1) if per_path else 1.0, torch.tensor([[0.5], [0.7], [1.2]], dtype=torch.float64)
+    sde = SDE(sis().f, lambda t, x: scale * x * (1 - x))
+    reference = solve(sde, y0, method="srk", dt=1 / 256, bm=noise(y0, 256))
+    torch.testing.assert_close(solve(sde, y0, dt=1 / 256, bm=noise(y0, 256)), reference, atol=2e-3, rtol=0)
 
 
-def test_a_zero_that_moves_in_time_asks_for_the_domain():
-    with pytest.raises(ValueError, match='upper bound 1 .*"domain"'):
-        solve(SDE(lambda t, x: 0 * x, lambda t, x: x * (1 + t - x)), start([0.5]))
+def test_a_zero_that_moves_in_time_is_no_bound():
+    assert domain(lambda t, x: x * (1 + t - x), start([0.5])) == ((0, INF),)
 
 
 def test_a_start_where_g_is_undefined_is_named():

@@ -154,20 +154,25 @@ def test_an_inflow_that_starts_between_the_samples_is_followed(method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
-    ("f", "g", "message"),
+    ("f", "g", "near", "message"),
     [
-        (lambda x: 0 * x, lambda x: 0.3 + 0 * x, "noise does not vanish at the lower bound 0 of channel 1"),
-        (lambda x: 0 * x, lambda x: x * (1.001 - x), "noise does not vanish at the upper bound 1 of channel 1"),
-        (lambda x: x - 1e-4 - x * x, lambda x: x * (1 - x), "drift points outward at the lower bound 0 of channel 1"),
-        (lambda x: 1e-3 * x, lambda x: (x * (1 - x)).sqrt(), "drift points outward at the upper bound 1 of channel 1"),
+        (lambda x: 0 * x, lambda x: 0.03 + 0 * x, 0.01, "noise does not vanish at the lower bound 0"),
+        (lambda x: 0 * x, lambda x: x * (1.001 - x) / 4, 0.9999, "noise does not vanish at the upper bound 1"),
+        (lambda x: x - 1e-4 - x * x, lambda x: x * (1 - x), 1e-5, "drift points outward at the lower bound 0"),
+        (lambda x: 1e-3 * x, lambda x: (x * (1 - x)).sqrt() / 20, 0.9999, "drift points outward at the upper bound 1"),
     ],
 )
-def test_a_model_that_leaves_is_refused(method, dtype, f, g, message):
+def test_a_model_that_leaves_fails_when_a_path_arrives_and_not_before(method, dtype, f, g, near, message):
     def second(function):
         return lambda t, x: torch.stack([x[:, 0] * (1 - x[:, 0]), function(x[:, 1])], dim=1)
 
-    with pytest.raises(ValueError, match=message + ".*domain"):
-        solve(SDE(second(f), second(g)), start([0.5, 0.5], 4, dtype), method=method, domain=(0, 1))
+    sde, y0 = SDE(second(f), second(g)), start([0.5, 0.5], 16, dtype)
+    ys, reference = (
+        solve(sde, y0, method=m, bm=noise(y0, 64), **o) for m, o in [(method, {"domain": (0, 1)}), ("srk", {})]
+    )
+    assert sup_error(ys, reference) < 0.01
+    with pytest.raises(ValueError, match=rf"t = .*{message} of channel 1, and path \d+ .*domain.*boundary"):
+        solve(sde, start([0.5, near], 16, dtype), method=method, domain=(0, 1))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -186,7 +191,13 @@ def test_a_fault_during_the_solve_is_reported_with_its_time_and_channel(method, 
         return lambda t, x: x * (1 - x) + torch.where((t > 0.3) & (t < 0.4), x.new_tensor([0, value]), 0)
 
     with pytest.raises(ValueError, match=message) as error:
-        solve(SDE(with_fault(drift), with_fault(diffusion)), start([0.5, 0.5], 64, dtype), method=method, dt=0.01)
+        solve(
+            SDE(with_fault(drift), with_fault(diffusion)),
+            start([0.5, 0.5], 64, dtype),
+            method=method,
+            dt=0.01,
+            domain=(0, 1),
+        )
     assert 0.28 < float(re.search(r"t = ([\d.]+)", str(error.value))[1]) < 0.4
 
 

@@ -139,7 +139,7 @@ class _Runner:
         sde, options = self._sde, self._options
         if self._name not in _OURS:
             # In float32 their clock would drift off the shared grid. The model still gets t in its own dtype.
-            ts, sde = self._y0.new_tensor(ts, dtype=torch.float64), _Counter(sde, self._names)
+            ts, sde = torch.tensor(ts, dtype=torch.float64, device="cpu"), _Counter(sde, self._names)
         elif counter is not None:
             options = {**options, "compile": False, "progress": False}
         return torchsde.sdeint(
@@ -184,7 +184,7 @@ class _Counter:
         @functools.wraps(method)
         def counted(t: Tensor, x: Tensor, *noise: Tensor) -> Any:
             self.calls += weight
-            return method(t.to(x.dtype), x, *noise)
+            return method(t.to(x.device, x.dtype), x, *noise)
 
         return counted
 

@@ -10,7 +10,6 @@ import functools
 import math
 
 import numpy as np
-import torch
 
 from .probing import Probe, magnitude
 
@@ -24,6 +23,7 @@ _ROUNDING = 32.0
 @dataclasses.dataclass(frozen=True)
 class Boundaries:
     finite: np.ndarray
+    too_close: np.ndarray  # to the other bound, for the precision of the state
     held: np.ndarray  # the closest distance at which f/g is still accurate
     floor: np.ndarray  # the closest distance at which f and g are evaluated
     noise_power: np.ndarray  # g ~ distance^power
@@ -46,11 +46,11 @@ class Boundaries:
         """Where Φ has a finite range."""
         return self.finite & (self.noise_power < 1)
 
-    def kinds(self) -> np.ndarray:
+    def kinds(self, open_: np.ndarray | bool = False) -> np.ndarray:
         reached = (self.noise_power < 0.5) | ((self.noise_power == 0.5) & (self.feller < 0.999))
         return np.select(
-            [~self.finite, self.inflow & self.rough & reached, self.inflow, self.rough],
-            ["infinite", "reflecting", "entrance", "absorbing"],
+            [~self.finite, open_, self.inflow & self.rough & reached, self.inflow, self.rough],
+            ["infinite", "open", "reflecting", "entrance", "absorbing"],
             "natural",
         )
 
@@ -59,29 +59,9 @@ class Boundaries:
 _SMALLEST = ("noise_power", "feller", "drift_smooth", "drift_limit")
 
 
-def classify(
-    f: Probe,
-    g: Probe,
-    bounds: np.ndarray,
-    samples: list[Sample],
-    dtype: torch.dtype,
-    ito: bool,
-    diagonal: bool,
-) -> Boundaries:
-    """Read every bound at each of the `samples`, and refuse a wrong model."""
-    readings = [_read(f, g, bounds, *sample, dtype, ito, diagonal) for sample in samples]
-    remedy = 'or pass a wider options={"domain": ...}, up to (-inf, inf) for no bounds.'
-    for field, probe, problem in (
-        ("leak", g, "The noise does not vanish at {}. Make g zero there, "),
-        ("outflow", f, "The drift points outward at {}. Make f zero or inward there, "),
-    ):
-        seen = np.array([getattr(reading, field) for reading in readings]) > 0
-        # A coupled model may never reach the states that we sample, so there the solve decides.
-        if seen.any() and not probe.coupled:
-            side, row, channel = np.argwhere(seen.any(axis=0))[0]
-            where = describe_bound(side, bounds[side, row, channel], channel)
-            time = samples[seen[:, side, row, channel].argmax()][0]
-            raise ValueError(problem.format(f"{where} at t = {time:g}, so paths leave the domain") + remedy)
+def read_bounds(f: Probe, g: Probe, bounds: np.ndarray, samples: list[Sample], ito: bool, diagonal: bool) -> Boundaries:
+    """Read every bound at each of the `samples`."""
+    readings = [_read(f, g, bounds, *sample, index, ito, diagonal) for index, sample in enumerate(samples)]
     merged = {
         name: functools.reduce(np.minimum if name in _SMALLEST else np.maximum, [vars(r)[name] for r in readings])
         for name in vars(readings[0])
@@ -91,14 +71,10 @@ def classify(
     return Boundaries(**{**merged, "inflow_at_start": readings[0].inflow})
 
 
-def describe_bound(side: int, value: float, channel: int) -> str:
-    return f"the {('lower', 'upper')[side]} bound {value:g} of channel {channel}"
-
-
 def _read(
-    f: Probe, g: Probe, bounds: np.ndarray, time: float, base: np.ndarray, dtype: torch.dtype, ito: bool, diagonal: bool
+    f: Probe, g: Probe, bounds: np.ndarray, time: float, base: np.ndarray, variant: int, ito: bool, diagonal: bool
 ) -> Boundaries:
-    eps = torch.finfo(dtype).eps
+    eps, tiny = (float(value) for value in (np.finfo(g.precision).eps, np.finfo(g.precision).tiny))
     finite = np.isfinite(bounds)
     width = bounds[1] - bounds[0]
     interval = np.isfinite(width)
@@ -112,11 +88,8 @@ def _read(
     # Closer than √eps, rounding in f/g outweighs its change. A power of two keeps 1 − x² exact there.
     coarse = np.sqrt(eps / 2 * size * np.where(interval, width, np.minimum(size, 1.0)))
     coarse = 2.0 ** np.ceil(np.log2(np.maximum(coarse, 8 * eps * size)))
-    if (2 * _RUNG * coarse > width).any():
-        channel = np.argwhere(2 * _RUNG * coarse > width)[0, 2]
-        raise ValueError(f"The domain of channel {channel} is too narrow for {dtype}. Shift it to 0 or use float64.")
     # Next to 0 nothing is rounded, so we go as close as the square of the distance allows.
-    close = np.where(zero, size * 2.0 ** (-50 if dtype == torch.float32 else -200), coarse)
+    close = np.where(zero, size * 2.0 ** (-50 if g.precision == np.float32 else -200), coarse)
 
     distances = np.stack([0 * close, close, _RUNG * close, coarse, _RUNG * coarse, reach])
     outward = np.array([0, 0, 0, 2.0**8, 2.0**16, 0])[:, None, None, None] * np.maximum(np.abs(base), 1)
@@ -124,8 +97,12 @@ def _read(
 
     def climb(probe: Probe) -> np.ndarray:
         rows = slice(1 if probe.shared and bounds.shape[1] == 1 else None)
-        values = probe.along(time, points.reshape(-1, *base.shape)[:, rows], base[rows])
-        return np.broadcast_to(values.reshape(6, 2, *values.shape[1:]), points.shape + values.shape[3:])
+        rungs = points[:, :, rows] if finite.any() else points[:1, :1, rows]
+        values = probe.along(time, rungs.reshape(-1, *rungs.shape[2:]), base[rows], variant)
+        if np.isnan(values).all() and finite.any():
+            # The model may have raised for one rung, most likely that on the bound.
+            values = np.concatenate([probe.along(time, rung, base[rows], variant) for rung in rungs])
+        return np.broadcast_to(values.reshape(*rungs.shape[:2], *values.shape[1:]), points.shape + values.shape[3:])
 
     drift, noise = climb(f) * INWARD, magnitude(climb(g), diagonal)
 
@@ -145,7 +122,7 @@ def _read(
     f_held, f_next = np.where(exact, drift[1:3], drift[3:5])
     g_held, g_next = np.where(exact, noise[1:3], noise[3:5])
 
-    noise_power, drift_power = _power(g_held, g_next), _power(f_held, f_next)
+    noise_power, drift_power = np.where(np.isnan(g_held), 0.5, _power(g_held, g_next)), _power(f_held, f_next)
     drift_tolerance = np.where(exact, 0, drift_tolerance)
     noise_tolerance = np.where(exact, 0, noise_rounding + 2 * g_held * (2 * floor / held) ** noise_power.clip(0.25))
     ito_inflow = np.where((not ito) & (noise_power <= 0.5), _defined(noise_power * g_held**2 / (2 * held)), 0)
@@ -154,10 +131,11 @@ def _read(
     inflow = finite & (on_bound > drift_tolerance)
     drift_pole = np.where(inflow & ~np.isfinite(drift[0]), np.maximum(-drift_power, 0), 0)
     # Next to a pole, the gradient of f/J must not overflow either.
-    safe = np.where(drift_pole > 0, size * torch.finfo(dtype).tiny ** (0.7 / (2 + drift_pole)), 0)
+    safe = np.where(drift_pole > 0, size * tiny ** (0.7 / (2 + drift_pole)), 0)
     half_line = ~finite & finite[::-1]
     return Boundaries(
         finite=np.broadcast_to(finite, held.shape),
+        too_close=np.broadcast_to(2 * _RUNG * coarse > width, held.shape),
         held=np.maximum(held, 2 * safe),
         floor=np.maximum(floor, safe),
         noise_power=np.where(finite, np.where(noise.any(axis=0), noise_power, np.inf), 0),

@@ -1,63 +1,46 @@
-"""Evaluating a coefficient at many states, always with the batch size that the model expects."""
+"""Evaluating a coefficient at states that no path may visit, always with the batch size that the model expects.
+
+A probe never fails: where the model raises, its value is NaN.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import host
-from .tracing import Facts, trace
-from .unknowns import is_fixed_on
+from .._tensors import differentiating, from_host, host, physical
+from .._tracing.facts import UNKNOWN, Facts, Trace, trace
+from .._tracing.tape import storage
+from .._tracing.unknowns import fixed_on
+
+Coefficient = Callable[[Tensor, Tensor], Tensor]
+# Coupled channels are moved in at most this many groups, so that the cost does not grow with their number.
+_GROUPS = 8
 
 
 class Probe:
-    """A coefficient, what is proved about it, and what sampling suggests."""
+    """A coefficient, what is proved about it, and what sampling suggests. It takes and gives arrays on the host."""
 
-    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> None:
-        self.function, self._t, self._x = function, t, x
-        self.trace = trace(function, t, x)
-        self.facts, self.traced_at = self.trace.facts, float(t)
+    def __init__(self, function: Coefficient, t: Tensor, x: Tensor, later: float, nearby: Tensor) -> None:
+        self._t, self._x, self.precision = t, x, np.float32 if x.dtype == torch.float32 else np.float64
+        first = _observe(function, t, x)
+        self.value, before = first.value, random_state(x.device)
+        try:
+            self.trace = _observe(function, t.new_full((), later), nearby)
+        except Exception:
+            self.trace = Trace(first.value, UNKNOWN)
+        self.random = not torch.equal(before, random_state(x.device))
+        self.trace = self._verified(first, self.trace)
+        tape = self.trace.tape
+        self.function: Coefficient = (lambda t, x: function(t.clone(), x.clone())) if tape is None else tape.run
+        self.facts = self.on_bounds = self.trace.facts
         self.couples_paths = self.couples_channels = self._rows_differ = False
-        self.on_bounds = self.facts
-
-    def sample_coupling(self, times: list[float], states: Iterable[Tensor]) -> None:
-        """Move some entries from one of two states to the other, and see whether the rest of the result follows."""
-        if not self.facts.mixed:
-            return
-        x, other = states
-        batch, channels = self._x.shape
-        index = torch.arange(channels, device=other.device)
-        # Any two channels differ in some bit of their index.
-        groups = [(index >> bit) % 2 == side for bit in range((channels - 1).bit_length()) for side in (0, 1)]
-        odd_rows = torch.arange(batch, device=other.device)[:, None] % 2 == 1
-        for time in times if self.facts.timed else times[:1]:
-            before = self.at(time, x)
-            if self.shared:
-                copies = self.at(time, x[:1].repeat(batch, 1))
-                self._rows_differ = not torch.allclose(copies, copies[:1], rtol=1e-5, atol=0, equal_nan=True)
-            self.couples_paths = self.couples_paths or self._follows(time, before, odd_rows, x, other)
-            self.couples_channels = self.couples_channels or any(
-                self._follows(time, before, group, x, other) for group in groups
-            )
-
-    def trace_bounds(self, ends: Iterable[Tensor], inside: Tensor) -> None:
-        """Sharpen `on_bounds`, the facts about each channel's value with that channel on one of these bounds."""
-        if self.facts.settled and not (self.facts.trainable and torch.is_grad_enabled()):
-            return
-        self.on_bounds, ends = Facts(), [end for end in ends if end.isfinite().any()]
-        for end in ends:
-            x = torch.where(end.isfinite(), end, inside)
-            self.on_bounds |= trace(self.function, self._t, x, at_zero=True).facts
-            if self.on_bounds.trainable and not self.on_bounds.settled:
-                break  # nothing is left to prove
-        tape = self.trace.tape if self.shared and not self.on_bounds.settled else None
-        if tape is not None and all(is_fixed_on(tape, end) for end in ends):
-            self.on_bounds = Facts(self.on_bounds.degree, trainable=self.facts.trainable)
 
     @property
     def coupled(self) -> bool:
@@ -73,41 +56,89 @@ class Probe:
         """Whether one row may also stand for all in a gradient, which sampling cannot show."""
         return not (self.trace.per_path or self.facts.mixed)
 
-    def at(self, time: float, x: Tensor) -> Tensor:
-        with torch.no_grad():
-            return self.function(self._t.new_full((), time), x)
+    def sample_coupling(self, times: list[float], x: np.ndarray, other: np.ndarray) -> None:
+        """Move some entries from one of two states to the other, and see whether the rest of the result follows."""
+        if not self.facts.mixed:
+            return
+        rows, index = np.arange(len(x))[:, None], np.arange(x.shape[1])
+        # Any two of eight channels differ in some bit, and the sum of digits parts most pairs beyond that.
+        bits = [index >> bit for bit in range(min((len(index) - 1).bit_length(), 3))]
+        bits += [np.array([int(i).bit_count() for i in index >> 3])] if len(index) > 8 else []
+        for time in times[: 1 + self.facts.timed]:
+            before = np.nan_to_num(self.at(time, x))
 
-    def along(self, time: float, points: np.ndarray, base: np.ndarray) -> np.ndarray:
-        """Each channel's value with that channel at `points` and the others at `base`.
+            def follows(moved: np.ndarray, time: float = time, before: np.ndarray = before) -> bool:
+                still = np.broadcast_to(~moved, x.shape)
+                return (np.nan_to_num(self.at(time, np.where(moved, other, x)))[still] != before[still]).any()
 
-        `points` has shape (n, rows, channels). `rows` is the batch size, or 1 for a shared coefficient.
+            if self.shared:
+                copies = self.at(time, x[:1].repeat(len(x), axis=0))
+                self._rows_differ = not np.allclose(copies, copies[:1], rtol=1e-5, atol=0, equal_nan=True)
+            self.couples_paths = self.couples_paths or follows(rows % 2 == 1)
+            self.couples_channels = self.couples_channels or any(follows(b % 2 == s) for b in bits for s in (0, 1))
+
+    def prove_bounds(self, bounds: np.ndarray, inside: np.ndarray) -> None:
+        """Sharpen `on_bounds`, the facts about each channel's value with that channel on one of its bounds."""
+        if self.facts is UNKNOWN or (self.facts.settled and not (self.facts.trainable and differentiating())):
+            return
+        ends, self.on_bounds = [end for end in bounds if np.isfinite(end).any()], Facts()
+        for end in ends:
+            x = from_host(np.where(np.isfinite(end), end, inside), self._x)
+            try:
+                self.on_bounds |= trace(self.function, self._t, x, at_zero=True).facts
+            except Exception:
+                self.on_bounds = self.facts
+        if self.trace.tape is not None and self.shared and not self.on_bounds.settled:
+            proof = fixed_on(self.trace.tape, [from_host(end, self._x) for end in ends], self.facts.trainable)
+            self.on_bounds = proof or self.on_bounds
+
+    def at(self, time: float, x: np.ndarray) -> np.ndarray:
+        try:
+            with torch.no_grad():
+                return host(self.function(self._t.new_full((), time), from_host(x, self._x)))
+        except Exception:
+            return np.full(self.value.shape, np.nan)
+
+    def along(self, time: float, points: np.ndarray, base: np.ndarray, variant: int = 0) -> np.ndarray:
+        """Each channel's value with that channel at `points`, and the others, or most of them, at `base`.
+
+        `points` has shape (n, rows, channels). `rows` is the batch size, or 1 for a shared coefficient. Channels that
+        move together under one `variant` are apart under the next.
         """
-        # With many channels at once, the values on the bounds are only right if they are settled.
-        if not self.couples_channels or (self.on_bounds.settled and points.shape[-1] > 16):
+        if not self.couples_channels:
             return self._evaluate(time, points)
-        channels = np.arange(points.shape[-1])
-        # Several channels to a call, but few enough to keep the memory linear in their number.
-        group = max(1, self._x.numel() // points.size)
-        values = []
-        for first in range(0, len(channels), group):
-            chosen = channels[first : first + group]
-            results = self._evaluate(time, np.where(chosen[:, None, None, None] == channels, points, base))
-            values += [result[:, :, channel] for result, channel in zip(results, chosen, strict=True)]
-        return np.stack(values, axis=2)
+        index = np.arange(points.shape[-1])
+        groups = (index + variant * (index // _GROUPS + index // _GROUPS**2)) % _GROUPS
+        members = groups == np.arange(min(len(index), _GROUPS))[:, None, None, None]
+        return np.moveaxis(self._evaluate(time, np.where(members, points, base))[groups, :, :, index], 0, 2)
 
     def _evaluate(self, time: float, states: np.ndarray) -> np.ndarray:
-        batch, channels = self._x.shape
-        flat = torch.as_tensor(states.reshape(-1, channels), dtype=self._x.dtype, device=self._x.device)
-        padded = torch.cat([flat, flat[-1:].expand(-flat.shape[0] % batch, -1)])
-        calls = [padded] if flat.shape[0] <= batch else padded.split(batch)
-        results = [self.at(time, x) for x in calls]
-        values = host((results[0] if len(results) == 1 else torch.cat(results))[: flat.shape[0]])
-        return values.reshape(states.shape + values.shape[2:])
+        batch, flat = len(self._x), states.reshape(-1, states.shape[-1])
+        padded = np.concatenate([flat, flat[-1:].repeat(-len(flat) % batch, axis=0)])
+        values = np.concatenate([self.at(time, padded[at : at + batch]) for at in range(0, len(flat), batch)])
+        return values[: len(flat)].reshape(states.shape + values.shape[2:])
 
-    def _follows(self, time: float, before: Tensor, moved: Tensor, x: Tensor, other: Tensor) -> bool:
-        after = self.at(time, torch.where(moved, other, x))
-        still = ~moved.expand_as(other)
-        return not torch.equal(before[still].nan_to_num(), after[still].nan_to_num())
+    def _verified(self, first: Trace, second: Trace) -> Trace:
+        """`second`, if its operations also explain the first call. Work that no operator shows does not repeat so."""
+        known = first.made | {storage(tensor) for tensor in first.constants}
+        sound = not self.random and first.facts is not UNKNOWN and all(storage(c) in known for c in second.constants)
+        if sound and second.tape is not None:
+            with torch.no_grad():
+                again = second.tape.run(self._t, self._x)
+            sound = again.shape == first.value.shape and torch.equal(again.nan_to_num(), first.value.nan_to_num())
+        if sound or second.facts is UNKNOWN:
+            return second
+        # Chance acts like a dependence on time.
+        facts = second.facts | Facts(np.inf, timed=True, mixed=True) if self.random else UNKNOWN
+        return dataclasses.replace(second, facts=facts, per_path=True, writes=True, tape=None)
+
+
+def _observe(function: Coefficient, t: Tensor, x: Tensor) -> Trace:
+    try:
+        return trace(function, t, x)
+    except Exception:
+        pass  # If the model itself is at fault, the plain call says so.
+    return Trace(function(t.clone(), x.clone()).detach(), UNKNOWN)
 
 
 def magnitude(g: np.ndarray, diagonal: bool) -> np.ndarray:
@@ -115,42 +146,38 @@ def magnitude(g: np.ndarray, diagonal: bool) -> np.ndarray:
     return np.abs(g) if diagonal else np.hypot.reduce(np.abs(g), axis=-1)
 
 
-def scatter(like: Tensor, seed: int) -> Tensor:
+def scatter(shape: tuple[int, ...], seed: int) -> np.ndarray:
     """Fixed, irregular numbers in (0, 1) from a Weyl sequence; the random generators are not ours to use."""
-    period = min(like.numel(), 1021)
-    values = 0.05 + 0.9 * ((0.37 + np.arange(1, period + 1) * 0.6180339887498949 * (seed + 1)) % 1)
-    tile = torch.as_tensor(values, dtype=like.dtype, device=like.device)
-    return tile.expand(-(-like.numel() // period), -1).flatten()[: like.numel()].view(like.shape)
+    count = int(np.prod(shape))
+    values = 0.05 + 0.9 * ((0.37 + np.arange(1, min(count, 1021) + 1) * 0.6180339887498949 * (seed + 1)) % 1)
+    return np.resize(values, shape)
+
+
+def random_state(device: torch.device) -> Tensor:
+    with torch._C._DisableFuncTorch():
+        return torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
 
 
 @contextlib.contextmanager
 def leaving_no_trace(sde: Any, device: torch.device, drew: Callable[[], bool]) -> Iterator[None]:
-    """For calls of the model that are not part of the solve."""
-    with restoring_buffers(sde), _restoring_random_state(device, drew), np.errstate(all="ignore"):
-        yield
+    """For calls of the model that are not part of the solve.
 
-
-@contextlib.contextmanager
-def restoring_buffers(sde: Any) -> Iterator[None]:
-    """Undo what probing does to a module's buffers, such as the running statistics of batch normalisation."""
-    buffers = list(sde.buffers()) if isinstance(sde, torch.nn.Module) else []
-    saved = [buffer.detach().clone() for buffer in buffers]
+    It restores the module's buffers, such as the statistics of batch normalisation, and rewinds the generator if
+    `drew()`. Rewinding always would repeat the numbers that another thread took.
+    """
+    buffers = [physical(buffer) for buffer in sde.buffers()] if isinstance(sde, torch.nn.Module) else []
+    buffers = [b for b in buffers if not torch.nn.parameter.is_lazy(b) and b.layout == torch.strided]
+    with torch._C._DisableFuncTorch():
+        saved, state = [buffer.detach().clone() for buffer in buffers], random_state(device)
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     finally:
-        for buffer, value in zip(buffers, saved, strict=True):
-            if buffer.layout == torch.strided and not torch.equal(buffer, value):
-                buffer.data.copy_(value)
-
-
-@contextlib.contextmanager
-def _restoring_random_state(device: torch.device, drew: Callable[[], bool]) -> Iterator[None]:
-    """Rewind the generator if `drew()`. Rewinding always would repeat the numbers that another thread took."""
-    generator: Any = torch if device.type == "cpu" else torch.get_device_module(device)
-    where = () if device.type == "cpu" else (device,)
-    state = generator.get_rng_state(*where)
-    try:
-        yield
-    finally:
-        if drew():
-            generator.set_rng_state(state, *where)
+        with torch._C._DisableFuncTorch():
+            for buffer, value in zip(buffers, saved, strict=True):
+                if not torch.equal(buffer, value):
+                    buffer.data.copy_(value)
+            if drew() and device.type == "cpu":
+                torch.set_rng_state(state)
+            elif drew():
+                torch.get_device_module(device).set_rng_state(state, device)

@@ -1,4 +1,4 @@
-"""Everything that a solve needs to know about its model."""
+"""Everything that a solve needs to know about its model, in one pass: trace, find the domain, read its bounds."""
 
 from __future__ import annotations
 
@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from .._model import Model
-from .._options import Options, parse_domain
+from .._options import Options
 from .._stepping.chart import Chart
-from .._tensors import all_finite, host
+from .._tensors import collapsed, differentiating, from_host, host
 from ..transforms import LampertiTransform, box_transform, is_closed_form
-from .boundaries import INWARD, Boundaries, classify
-from .conservation import may_conserve
-from .domain import check_inside, follow_zero, infer_domain
-from .noise_shape import check_fit, commutes, is_additive
+from .boundaries import INWARD, Boundaries, read_bounds
+from .domain import WHOLE_LINE, declared_domain, find_zeros, follow_zero, interior
 from .probing import Probe, leaving_no_trace, scatter
+from .structure import Samples, check_fit, commutes, is_additive, may_conserve
+
+# A floor under a root guards a bound if it is at most this share of the size of what it floors.
+_SMALL_FLOOR = 1e-2
 
 
 @dataclasses.dataclass
@@ -28,143 +30,150 @@ class Survey:
     chart: Chart
     boundaries: Boundaries
     declared: bool  # the user gave the domain
+    crossed: np.ndarray  # for each side and channel, that g has a zero there which is no bound
     additive: bool  # σ = g/J is proved not to depend on the state
     noise_scale: Tensor | None  # σ, if it does not depend on t either
     commutes: bool
     linked: bool  # f and g may conserve a linear quantity that involves a bounded channel
-    noise_size: int
     t0: Tensor
     inside: Tensor  # an arbitrary state well inside the domain
 
+    @property
+    def noise_size(self) -> int:
+        return self.g.value.shape[-1]
+
     def tensor(self, array: np.ndarray) -> Tensor:
-        dtype = torch.bool if array.dtype == bool else self.inside.dtype
-        return torch.tensor(array, dtype=dtype, device=self.inside.device)
+        return from_host(array, self.inside)
 
 
-def survey(model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], options: Options) -> Survey:
-    """Inspect the model over the time `span`, leaving it and the random state as they were."""
-    y0 = y0.detach()
-    transform, bounds = _declared(model, options, y0)
-    # Not the end itself: a context looked up by time may have no entry there.
-    times = [span[0], span[0] + 0.73 * (span[1] - span[0])]
+def survey(
+    model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], options: Options, crossed: np.ndarray | None = None
+) -> Survey:
+    """Inspect the model over the time `span`, leaving it and the random state as they were.
+
+    `crossed` marks zeros of g that a path has been seen to cross.
+    """
+    transform, bounds = declared_domain(model, options, y0)
+    declared, start = bounds is not None, host(y0)
     probes: list[Probe] = []
-    with leaving_no_trace(model.sde, y0.device, lambda: len(probes) < 2 or any(p.trace.random for p in probes)):
-        probes.extend(Probe(function, t0, y0) for function in (model.f, model.g))
-        f, g = probes
-        noise_size = _check_coefficients(model, f, g, y0)
+    # Not the end itself: a context looked up by time may have no entry there.
+    times = [span[0] + share * (span[1] - span[0]) for share in (0, 0.73, 0.19, 0.47, 0.97)]
+    with leaving_no_trace(model.sde, y0.device, lambda: len(probes) < 2 or any(probe.random for probe in probes)):
+        # Towards zero, which stays inside every usual domain.
+        nearby = [np.where(start == 0, r, start * (1 - r)) for r in (scatter(start.shape, k) / 1024 for k in (0, 1))]
+        second = nearby[0] if bounds is None else interior(host(bounds), start, scatter(start.shape, 0))
+        f, g = _trace(model, t0, from_host(start, y0), times, from_host(second, y0), probes)
+
+        crossed = np.zeros((2, 1, y0.shape[1]), dtype=bool) if crossed is None else crossed
         if bounds is None:
-            # Towards zero, which stays inside every usual domain.
-            nearby = (torch.where(y0 == 0, r, y0 * (1 - r)) for r in (scatter(y0, k) / 1024 for k in (0, 1)))
-            g.sample_coupling(times, nearby)
-        lower, upper = bounds or infer_domain(f, g, y0, times, model.diagonal)
-
+            for row, channel, *_ in np.argwhere(np.isnan(host(g.value)) & (options.on_fault == "raise"))[:1]:
+                raise ValueError(
+                    f"g returned NaN at t = {span[0]:g} in channel {channel}, at y0[{row}, {channel}] = "
+                    f"{start[row, channel]:g}. Start inside the domain on which g is defined."
+                )
+            g.sample_coupling(times, *nearby)
+            zeros = find_zeros(f, g, start, times, model.diagonal)
+            lower, upper = from_host(zeros, y0)
+            crossed = crossed | np.stack([host(y0 < lower), host(y0 > upper)]).any(axis=(0, 1), keepdims=True)
         while True:
-            ends = (lower.detach(), upper.detach())
-            inside, other = (_interior(*ends, y0, scatter(y0, seed)) for seed in (0, 1))
-            for probe in probes:
-                probe.sample_coupling(times, (inside, other))
-                probe.trace_bounds(ends, inside)
-            if transform is not None:
-                check_fit(transform, g, times[0], inside, other, model.diagonal)
-            rows = slice(1 if f.shared and g.shared and len(lower) == 1 else None)
-            limits, first = host(torch.stack(ends)), host(y0[rows])
-            samples = [(times[0], np.where((first == limits).any(axis=0), host(inside[rows]), first))]
-            if not (f.facts.settled and g.facts.settled):
-                # The power with which g vanishes cannot be read during the solve, so a g that changes is read often.
-                shares = (0.73, 0.19, 0.47, 0.97) if g.facts.timed else (0.73,)
-                samples += [(span[0] + share * (span[1] - span[0]), host(other[rows])) for share in shares]
-            boundaries = classify(f, g, limits, samples, y0.dtype, model.ito, model.diagonal)
-            if bounds is not None or not boundaries.leak.any():
+            limits = np.where(crossed, WHOLE_LINE, zeros) if bounds is None else host(bounds)
+            at = Samples(times[:2], limits, start, *(interior(limits, start, scatter(start.shape, k)) for k in (0, 1)))
+            edges = _read(model, f, g, at, times)
+            # With coupling, f may point outward only at states that no path visits. Then the solve decides.
+            left = (edges.leak > 0) | ((edges.outflow > 0) & (not f.coupled)) | edges.too_close
+            if declared or not left.any():
                 break
-            # A zero of g that depends on the other channels is no bound.
-            false = torch.as_tensor(boundaries.leak.any(axis=1, keepdims=True), device=y0.device)
-            lower, upper = torch.where(false[0], -torch.inf, lower), torch.where(false[1], torch.inf, upper)
+            crossed = crossed | left.any(axis=1, keepdims=True)
+        if edges.too_close.any():
+            channel = np.argwhere(edges.too_close)[0, 2]
+            raise ValueError(
+                f"The domain of channel {channel} is too narrow for {y0.dtype}. Shift it to 0 or use float64."
+            )
+        if not edges.finite.any():
+            model.floors = frozenset()  # they guard no bound that the model keeps to
+        if transform is not None:
+            check_fit(transform, g, at)
+        for probe in probes:
+            probe.prove_bounds(limits, at.inside)
 
-        moves = g.on_bounds.trainable and torch.is_grad_enabled()
-        if moves:
-            lower, upper = _follow_zeros(model, g, t0, (lower, upper), inside, boundaries)
-        # A user's Φ has a finite range wherever σ would be unbounded in ours, and a step could leave that range.
-        if transform is None or is_closed_form(transform) or boundaries.steep_noise.any():
-            transform = box_transform(lower, upper)
-        held, floor = torch.as_tensor(np.stack([boundaries.held, boundaries.floor]), dtype=y0.dtype, device=y0.device)
-        chart = Chart(transform, lower, upper, held, floor, inside)
-
-        additive = is_additive(g, chart, boundaries.finite, times[0], inside, other, model.diagonal, moves)
-        noise_scale = None
-        if additive and not g.facts.timed:
-            centre = _interior(lower, upper, y0, torch.full_like(y0, 0.5))
-            slope = transform.slope(centre)
-            noise_scale = model.g(t0, centre) / (slope if model.diagonal else slope.unsqueeze(-1))
-            noise_scale = noise_scale[:1] if g.proved_shared and len(lower) == 1 else noise_scale
-        commuting = additive or commutes(g, times, inside, other, model.diagonal, noise_size)
-        linked = may_conserve(model, f, g, chart, times, y0, inside, additive)
-    declared = bounds is not None
-    return Survey(
-        model, f, g, chart, boundaries, declared, additive, noise_scale, commuting, linked, noise_size, t0, inside
-    )
-
-
-def _declared(
-    model: Model, options: Options, y0: Tensor
-) -> tuple[LampertiTransform | None, tuple[Tensor, Tensor] | None]:
-    """The transform and bounds that the user gave. An option overrides an attribute of the model."""
-    transform, domain = options.transform, options.domain
-    if transform is None:
-        attribute = getattr(model.sde, "transform", None)
-        transform = attribute if isinstance(attribute, LampertiTransform) else None
-    if transform is None and domain is None:
-        domain = getattr(model.sde, "domain", None)
-    bounds = None if domain is None else parse_domain(domain, y0)
-    if transform is not None:
-        own = parse_domain(getattr(transform, "domain", None), y0)
-        if bounds is not None and not all(bool((a == b).all()) for a, b in zip(own, bounds, strict=True)):
-            raise ValueError(f"The domain {domain} is not that of {transform}, {transform.domain}. Pass only one.")
-        bounds = own
-    if bounds is not None:
-        check_inside(y0, *bounds)
-    return transform, bounds
-
-
-def _check_coefficients(model: Model, f: Probe, g: Probe, y0: Tensor) -> int:
-    drift, diffusion = f.trace.value.shape, g.trace.value.shape
-    if drift != y0.shape:
-        raise ValueError(f"The drift has shape {tuple(drift)}. It must have the shape of y0, {tuple(y0.shape)}.")
-    columns = () if model.diagonal else (1 if model.sde.noise_type == "scalar" else diffusion[-1],)
-    if diffusion != (*y0.shape, *columns):
-        raise ValueError(
-            f"The diffusion has shape {tuple(diffusion)}. For {model.sde.noise_type} noise it must have the shape "
-            f"{(*y0.shape, *columns)}."
+        inside, bounds = from_host(at.inside, y0), from_host(limits, y0) if bounds is None else bounds
+        moves = g.on_bounds.trainable and differentiating() and bool(edges.finite.any())
+        chart = _chart(
+            transform, _follow_zeros(model, g, t0, bounds, inside, edges) if moves else bounds, edges, inside
         )
-    if g.trace.random:
+        additive = not edges.leak.any() and is_additive(g, chart.transform, at, moves)
+        noise_scale = _noise_scale(model, g, chart, t0, at) if additive and not g.facts.timed else None
+        commuting, linked = (
+            additive or commutes(g, at, model.diagonal),
+            may_conserve(f, g, at, model.diagonal, additive),
+        )
+    return Survey(model, f, g, chart, edges, declared, crossed, additive, noise_scale, commuting, linked, t0, inside)
+
+
+def _trace(model: Model, t0: Tensor, x: Tensor, times: list[float], second: Tensor, probes: list[Probe]) -> list[Probe]:
+    """Add the probes of f and g to `probes`, check their shapes, and tell the model how it must be called."""
+    model.reset()
+    probes.append(f := Probe(model.f, t0, x, times[1], second))
+    if f.value.shape != x.shape:
+        raise ValueError(f"The drift has shape {tuple(f.value.shape)}. It must have the shape of y0, {tuple(x.shape)}.")
+    g = Probe(model.g, t0, x, times[1], second)
+    operations = {*g.trace.operations}
+    if g.facts.degree > 2 and (not operations or {"sqrt", "pow"} & operations):
+        # A start at or next to 0 says nothing of the scale, but the drift does.
+        reach = np.nan_to_num(np.abs(host(f.value))).max() * (times[-1] - times[0])
+        if model.find_floors(t0, x, lambda floor, operand: floor <= _SMALL_FLOOR * max(host(operand).max(), reach)):
+            g = Probe(model.g, t0, x, times[1], second)
+    probes.append(g)
+    columns = () if model.diagonal else (1 if model.sde.noise_type == "scalar" else g.value.shape[-1],)
+    if g.value.shape != (*x.shape, *columns):
+        raise ValueError(
+            f"The diffusion has shape {tuple(g.value.shape)}. For {model.sde.noise_type} noise it must have the shape "
+            f"{(*x.shape, *columns)}."
+        )
+    if g.random:
         raise ValueError("g draws random numbers (dropout, perhaps), so it has no transform. Put it in eval() mode.")
-    return diffusion[-1]
+    model.copies_arguments = f.trace.writes or g.trace.writes
+    return probes
 
 
-def _interior(lower: Tensor, upper: Tensor, y0: Tensor, share: Tensor) -> Tensor:
-    """A point of the domain for each `share` in (0, 1), with 0.5 in the middle of an interval."""
-    if all_finite(width := upper - lower):
-        return torch.addcmul(lower, width, share)
-    has_lower, has_upper = lower.isfinite(), upper.isfinite()
-    low, high = torch.where(has_lower, lower, 0.0), torch.where(has_upper, upper, 0.0)
-    reach = 2 * share * (low + high).detach().abs().clamp(min=1)
-    one_sided = torch.where(has_lower, low + reach, torch.where(has_upper, high - reach, y0 + (share - 0.5)))
-    return torch.where(has_lower & has_upper, low + (high - low) * share, one_sided)
+def _read(model: Model, f: Probe, g: Probe, at: Samples, times: list[float]) -> Boundaries:
+    for probe in (f, g):
+        probe.sample_coupling(at.times, at.inside, at.other)
+    rows = slice(1 if f.shared and g.shared and at.bounds.shape[1] == 1 else None)
+    bases = [np.where((at.start == at.bounds).any(axis=0), at.inside, at.start)[rows]]
+    if np.isfinite(at.bounds).any() and not (f.facts.settled and g.facts.settled):
+        # The power with which g vanishes cannot be read during the solve, so a g that changes is read often.
+        bases += [at.other[rows]] * (len(times) - 1 if g.facts.timed else 1)
+    return read_bounds(f, g, at.bounds, list(zip(times, bases, strict=False)), model.ito, model.diagonal)
 
 
-def _follow_zeros(
-    model: Model, g: Probe, t0: Tensor, bounds: tuple[Tensor, Tensor], inside: Tensor, boundaries: Boundaries
-) -> tuple[Tensor, Tensor]:
-    rows = slice(1 if g.proved_shared and len(bounds[0]) == 1 else None)
+def _chart(transform: LampertiTransform | None, bounds: Tensor, edges: Boundaries, inside: Tensor) -> Chart:
+    # A user's Φ has a finite range wherever σ would be unbounded in ours, and a step could leave that range.
+    if transform is None or is_closed_form(transform) or edges.steep_noise.any():
+        transform = box_transform(*bounds)
+    held, floor = from_host(collapsed(np.stack([edges.held, edges.floor])), inside)
+    return Chart(transform, bounds[0], bounds[1], held, floor, inside)
+
+
+def _noise_scale(model: Model, g: Probe, chart: Chart, t0: Tensor, at: Samples) -> Tensor:
+    centre = from_host(np.broadcast_to(interior(at.bounds, at.start, 0.5), at.start.shape), g.value)
+    slope = chart.transform.slope(centre)
+    scale = model.g(t0, centre) / (slope if model.diagonal else slope.unsqueeze(-1))
+    return scale[:1] if g.proved_shared and len(chart.lower) == 1 else scale
+
+
+def _follow_zeros(model: Model, g: Probe, t0: Tensor, bounds: Tensor, inside: Tensor, edges: Boundaries) -> Tensor:
+    rows = slice(1 if g.proved_shared and bounds.shape[1] == 1 else None)
 
     def size(x: Tensor) -> Tensor:
-        value = model.g(t0, x.expand_as(inside).contiguous())[rows]
-        return value.abs() if model.diagonal else torch.linalg.vector_norm(value, dim=-1)
+        return model.magnitude(model.g(t0, x.expand_as(inside).contiguous())[rows])
 
-    zeros = boundaries.finite & (boundaries.leak == 0)
-    steps, powers = torch.as_tensor(
-        np.stack([zeros * boundaries.held * INWARD, np.where(zeros, boundaries.noise_power, 1)]),
-        dtype=inside.dtype,
-        device=inside.device,
-    )[:, :, rows]
-    lower, upper = (follow_zero(size, bounds[side], inside[rows], steps[side], powers[side]) for side in (0, 1))
-    return torch.broadcast_tensors(lower, upper)
+    zeros = edges.finite & (edges.leak == 0)
+    steps, powers = from_host(np.stack([zeros * edges.held * INWARD, np.where(zeros, edges.noise_power, 1)]), inside)
+    followed = [
+        follow_zero(size, bounds[side], inside[rows], steps[side, rows], powers[side, rows])
+        if zeros[side].any()
+        else bounds[side]
+        for side in (0, 1)
+    ]
+    return torch.stack(torch.broadcast_tensors(*followed))

@@ -48,11 +48,13 @@ def nearest_zeros(function: Function, anchor: np.ndarray, dtype: type) -> np.nda
         candidates &= ~np.isfinite(found)
         np.put_along_axis(candidates, index[None], False, axis=0)
 
-    # exp(−x²) reaches zero too, but by underflow: it is negligible well before it gets there.
-    doubtful = np.isfinite(zeros) & ~(zeros[..., None] == _LANDMARKS).any(axis=-1)
-    if doubtful.any():
-        inside = look((zeros - 0.01 * (zeros - start))[None], doubtful)[0]
-        zeros = np.where(doubtful & ~((inside > 1e6 * np.finfo(dtype).tiny) & (inside < 1e30)), np.inf, zeros)
+    # g goes to a true zero as a power of the distance. It does not at a jump, an overflow or an underflow.
+    found = np.isfinite(zeros)
+    if found.any():
+        near, far = look(zeros - (zeros - start) * np.array([1 / 128, 1 / 64])[:, None, None, None], found)
+        power = np.log2(far / near)
+        close = zeros - start < 1e3 * _ulp(np.where(found, zeros, 0), dtype)
+        zeros = np.where(found & (close | ((power > 0.05) & (power < 6))), zeros, np.inf)
     return zeros * _DIRECTIONS + 0.0
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import full_precision
+from .._tensors import full_precision, transforming
 from .grid import Grid
 from .loop import Loop, Tap
 
@@ -28,6 +28,8 @@ def solve_with_checkpoints(
     tap: Tap,
 ) -> tuple[list[Tensor], Tensor]:
     """As `Loop.solve` from `start(origin)`, with gradients for `origin` and `parameters` alone."""
+    if transforming():
+        raise RuntimeError("sdeint_adjoint does not work under torch.func or forward-mode AD. Use sdeint there.")
     unique = {id(parameter): parameter for parameter in parameters}.values()
     outputs, state = _Checkpointed.apply(loop, grid, start, progress, tap, origin, *unique)
     return [outputs], state
@@ -47,7 +49,7 @@ class _Checkpointed(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         # A checkpoint is one state and a recomputed step keeps about twenty, so segments are short and many.
         length = math.ceil(math.sqrt(grid.steps / 16) / loop.chunk) * loop.chunk
-        ctx.loop, ctx.grid, ctx.start = loop, grid, start
+        ctx.loop, ctx.grid, ctx.start, ctx.weights = loop, grid, start, _weights(loop)
         ctx.segments = [(first, min(first + length, grid.steps)) for first in range(0, grid.steps, length)]
         state = start(origin)
         # One allocation: many small ones would pin the heap between the steps' temporaries.
@@ -64,6 +66,11 @@ class _Checkpointed(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError("sdeint_adjoint has no second derivatives for this method. Use sdeint instead.")
+        if any(then is not now for then, now in zip(ctx.weights, _weights(ctx.loop), strict=False)):
+            raise RuntimeError(
+                "The model has other parameters than during the solve, as it has once functional_call returns, so the "
+                "adjoint cannot repeat the solve. Use sdeint instead."
+            )
         checkpoints, origin, *parameters = ctx.saved_tensors
         remaining, adjoint = cotangents
         totals: list[Tensor | None] = [None] * len(parameters)
@@ -98,11 +105,16 @@ class _Checkpointed(torch.autograd.Function):
         return (None, None, None, None, None, adjoint, *totals)
 
 
+def _weights(loop: Loop) -> list[Tensor]:
+    sde = loop.stepper.sde.model.sde
+    return list(sde.parameters()) if isinstance(sde, torch.nn.Module) else []
+
+
 def _close(first: Tensor, second: Tensor) -> Tensor:
     # Not exact equality: a compiled step rounds differently with and without gradients. The few entries that sit on
     # a switch of the bounded step can then differ outright, whereas a changed model moves most of them.
     tolerance = 10 * torch.finfo(first.dtype).eps ** 0.5
-    differs = ~torch.isclose(first, second, rtol=tolerance, atol=tolerance)
+    differs = ~torch.isclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)
     return differs.sum() <= differs.numel() // 1000
 
 

@@ -46,15 +46,33 @@ class Audit:
     def complaint(self) -> str | None:
         if not _WANTED.get():
             return None
+        with self._probing():
+            return self._judge()
+        return None
+
+    @contextlib.contextmanager
+    def _probing(self) -> Iterator[None]:
+        """A gauge reads states off the path, so like any probe it leaves no trace and never fails."""
         survey = self._plan.survey
-        with torch.no_grad(), leaving_no_trace(survey.model.sde, survey.inside.device, lambda: survey.f.trace.random):
-            spans = {point: self._grid.times(point, point + 1) for point in self._states}
-            longest = max(float(np.diff(span)[0]) for span in spans.values())
-            strain = self._strain(spans, longest)
-            if not strain.max() > 1:
-                return None
-            # Shorter steps reach other states, so the advice leaves a margin.
-            halvings = next((k for k in range(1, _HALVINGS) if self._strain(spans, longest / 2**k).max() < 0.4), None)
+        survey.model.stand_ins = (
+            (survey.f.function, survey.g.function) if survey.f.trace.tape and survey.g.trace.tape else None
+        )
+        try:
+            with torch.no_grad(), leaving_no_trace(survey.model.sde, survey.inside.device, lambda: survey.f.random):
+                yield
+        except (RuntimeError, ValueError, AssertionError):
+            pass
+        finally:
+            survey.model.stand_ins = None
+
+    def _judge(self) -> str | None:
+        spans = {point: self._grid.times(point, point + 1) for point in self._states}
+        longest = max(float(np.diff(span)[0]) for span in spans.values())
+        strain = self._strain(spans, longest)
+        if not strain.max() > 1:
+            return None
+        # Shorter steps reach other states, so the advice leaves a margin.
+        halvings = next((k for k in range(1, _HALVINGS) if self._strain(spans, longest / 2**k).max() < 0.4), None)
         sample, channel = np.unravel_index(strain.argmax(), strain.shape)
         advice = longest / 2 ** (halvings or _HALVINGS)
         unit = 10.0 ** math.floor(math.log10(advice))
@@ -67,7 +85,7 @@ class Audit:
     def _strain(self, spans: dict[int, np.ndarray], limit: float) -> np.ndarray:
         """For each kept state and channel, with no step longer than `limit`."""
         survey, found = self._plan.survey, []
-        signs = (scatter(survey.inside.new_empty(len(survey.inside), survey.noise_size), 2) - 0.5).sign()
+        signs = survey.tensor(np.sign(scatter((len(survey.inside), survey.noise_size), 2) - 0.5))
         for point, (first, last) in spans.items():
             h = min(last - first, limit)
             step = Step(survey.t0.new_full((), first), signs.new_full((), h), signs * math.sqrt(h), None)

@@ -13,18 +13,29 @@ import torch
 from torch import Tensor
 
 from .._inspection.probing import leaving_no_trace
-from .._inspection.tracing import trace
 from .._plan import Plan
 from .._stepping.dynamics import Step
 from .._stepping.stepper import Stepper
 from .._threefry import normal_pairs
+from .._tracing.facts import trace
 from .kernel import Kernel
 from .loop import Loop
 from .noise import Increments, Noise
 
+
+class _Recent(dict):
+    """Keeps the entries that were set last."""
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.pop(key, None)
+        super().__setitem__(key, value)
+        for old in list(self)[:-32]:
+            self.pop(old, None)
+
+
 # By everything that would make torch compile again. None marks a model that failed to compile.
-_KERNELS: dict[Hashable, Kernel | None] = {}
-_COSTS: dict[Any, int] = {}
+_KERNELS: dict[Hashable, Kernel | None] = _Recent()
+_COSTS: dict[Any, int] = _Recent()
 # Tensor operations to a kernel, or twice as many of a cheap step, which compiles faster for its size. Compile time
 # grows with it, and the overhead of the calls shrinks.
 _BUDGET = 512
@@ -36,12 +47,10 @@ class CompiledLoop(Loop):
         f, g = plan.survey.f, plan.survey.g
         self._trains = state.requires_grad or f.facts.trainable or g.facts.trainable
         self._key: Any = (
-            (type(plan.survey.model.sde), f.trace.operations, g.trace.operations, plan.description),
+            (type(plan.survey.model.sde).__qualname__, f.trace.operations, g.trace.operations, plan.description),
             (state.shape, state.dtype, state.device, time_dtype),
         )
-        if self._key not in _COSTS:
-            _COSTS[self._key] = _count_operations(plan, state)
-        cost = _COSTS[self._key]
+        cost = _COSTS[self._key] = _COSTS.get(self._key) or _count_operations(plan, state)
         cheap = cost < 80
         budget = _BUDGET * (2 if cheap else 1) // (3 if self._trains and torch.is_grad_enabled() else 1)
         # Long chunks only pay while the overhead of a call matters, and their states should fit in the cache.
@@ -108,8 +117,11 @@ def _count_operations(plan: Plan, state: Tensor) -> int:
     survey = plan.survey
     noise = state.new_zeros(len(survey.inside), survey.noise_size)
     step = Step(survey.t0, state.new_full((), 1e-6), noise, noise)
-    with torch.no_grad(), leaving_no_trace(survey.model.sde, state.device, lambda: survey.f.trace.random):
-        return len(trace(lambda _, state: plan.stepper(step, state), survey.t0, state).operations)
+    with torch.no_grad(), leaving_no_trace(survey.model.sde, state.device, lambda: survey.f.random):
+        try:
+            return len(trace(lambda _, state: plan.stepper(step, state), survey.t0, state).operations) or _BUDGET
+        except Exception:
+            return _BUDGET  # a model that we cannot watch may still compile
 
 
 def _steps(stepper: Stepper, state: Tensor, t: Tensor, h: Tensor, dw: Tensor, area: Tensor | None) -> Tensor:

@@ -35,6 +35,10 @@ class Loop:
     def __init__(self, stepper: Stepper, noise: Noise, time_dtype: torch.dtype) -> None:
         self.stepper, self._noise, self._time_dtype = stepper, noise, time_dtype
 
+    def with_stepper(self, stepper: Stepper) -> Loop:
+        """An eager loop on the same noise."""
+        return Loop(stepper, self._noise, self._time_dtype)
+
     def solve(
         self,
         grid: Grid,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,15 +11,21 @@ from torch import Tensor
 from .._plan import Plan
 from .._stepping.chart import PlainChart
 from .._stepping.point import Point
+from .._tensors import host
 
 # The attribute of the stored Y that holds the state to the last bit. Without it, a solve continues to rounding.
 _EXACT = "lamperti_state"
 
 
-def starting_point(
-    plan: Plan, y0: Tensor, extra: Sequence[Tensor], dt: float
-) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-    """A function and its argument, whose result is the first state. They stay apart for the adjoint's sake."""
+class Start(NamedTuple):
+    """The first state is `function(origin)`. The two are kept apart for the adjoint's sake."""
+
+    function: Callable[[Tensor], Tensor]
+    origin: Tensor
+    state: Tensor
+
+
+def starting_point(plan: Plan, y0: Tensor, extra: Sequence[Tensor], dt: float) -> Start:
     survey, stepper, chart = plan.survey, plan.stepper, plan.stepper.sde.chart
     channels, plain = survey.inside.shape[1], isinstance(chart, PlainChart)
     x0, leaves = y0[:, :channels], survey.tensor(survey.boundaries.inflow_at_start)
@@ -31,7 +38,7 @@ def starting_point(
         if not survey.boundaries.drift_pole.any():
             return y
         # This close to a pole of f, one step forgets the start, and the computed gradient would be all rounding.
-        remembers = dt * torch.finfo(x.dtype).eps * survey.f.trace.value.abs() < chart.gaps(Point(y)).amin(0)
+        remembers = dt * torch.finfo(x.dtype).eps * survey.f.value.abs() < chart.gaps(Point(y)).amin(0)
         return torch.where(remembers, y, y.detach())
 
     def fresh(x: Tensor) -> Tensor:
@@ -39,8 +46,8 @@ def starting_point(
         return state(y, chart.remainder(x, y) if stepper.carries and not plain else None)
 
     if len(extra) == 0:
-        return fresh, x0
-    y = _checked(plan, x0, extra)
+        return Start(fresh, x0, fresh(x0))
+    y = _checked(plan, x0, extra, leaves)
     base, remainder = _exact(plan, extra[0], y) or ((x0 if plain else y).detach(), None)
 
     def resume(source: Tensor) -> Tensor:
@@ -49,7 +56,8 @@ def starting_point(
         return state(base + (live - live.detach()), remainder)
 
     from_stored = y.requires_grad and not (plain and x0.requires_grad)
-    return resume, y if from_stored else x0
+    origin = y if from_stored else x0
+    return Start(resume, origin, resume(origin))
 
 
 def stored(plan: Plan, state: Tensor) -> Tensor:
@@ -62,7 +70,7 @@ def stored(plan: Plan, state: Tensor) -> Tensor:
     return y
 
 
-def _checked(plan: Plan, x0: Tensor, extra: Sequence[Tensor]) -> Tensor:
+def _checked(plan: Plan, x0: Tensor, extra: Sequence[Tensor], leaves: Tensor) -> Tensor:
     if len(extra) != 1 or not isinstance(extra[0], Tensor) or extra[0].shape != x0.shape:
         raise ValueError(
             f"extra_solver_state must be the one tensor, of shape {tuple(x0.shape)}, that this method returned with "
@@ -72,12 +80,15 @@ def _checked(plan: Plan, x0: Tensor, extra: Sequence[Tensor]) -> Tensor:
     with torch.no_grad():
         scale = x0.abs() + torch.where(chart.lower.isfinite(), chart.lower.abs(), 0.0)
         tolerance = 64 * max(torch.finfo(y.dtype).eps, torch.finfo(extra[0].dtype).eps) * scale + 1e-25
-        if not bool(((chart.decode(Point(y)) - x0).abs() <= tolerance * (1 + y.abs().clamp(max=100))).all()):
-            raise ValueError(
-                "extra_solver_state does not belong to this y0 and domain. Continue from the last output of the solve "
-                "that returned it, or leave it out to start afresh from y0."
-            )
-    return y
+        differs = ~((chart.decode(Point(y)) - x0).abs() <= tolerance * (1 + y.abs().clamp(max=100)))
+        # A domain that was not declared may have been judged otherwise when Y was stored. Then X has the whole state.
+        rejudged = ((y - x0).abs() <= tolerance) | plan.survey.tensor(plan.survey.crossed[0] | plan.survey.crossed[1])
+    if host(differs if plan.survey.declared else differs & ~rejudged).any():
+        raise ValueError(
+            "extra_solver_state does not belong to this y0 and domain. Continue from the last output of the solve "
+            "that returned it, or leave it out to start afresh from y0."
+        )
+    return torch.where(differs, chart.encode(x0, leaves), y) if host(differs).any() else y
 
 
 def _exact(plan: Plan, given: Tensor, y: Tensor) -> Point | None:
@@ -86,7 +97,7 @@ def _exact(plan: Plan, given: Tensor, y: Tensor) -> Point | None:
     if not (plan.stepper.carries and isinstance(record, Tensor) and record.dtype == y.dtype):
         return None
     point = Point(*record.to(y.device))
-    return point if torch.equal(_as_y(plan, point), y) else None
+    return point if not host(_as_y(plan, point) != y).any() else None
 
 
 def _as_y(plan: Plan, point: Point) -> Tensor:

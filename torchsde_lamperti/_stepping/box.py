@@ -94,7 +94,7 @@ class Box:
         with torch.no_grad():
             missing = (1 - place.gaps / self.chart.floor_gap).clamp(min=0)
             artefact = torch.where(move.abs() <= self.slack + h * self.drift_tolerance, missing, 0.0).amax(0) * move
-        return move - artefact
+        return move - artefact.detach()
 
     def moved(self, place: Place, move: Tensor, *, may_arrive: bool = False) -> Place:
         """`move` keeps to the domain up to rounding, which is mended here: only an absorbing bound is reached."""
@@ -102,4 +102,4 @@ class Box:
         with torch.no_grad():
             least = torch.minimum(place.gaps, 8 * torch.finfo(move.dtype).eps * place.gaps + least_gap(move.dtype))
             mended = torch.where(self.absorbs, 0.0, least) if may_arrive and self._absorbs_anywhere else least
-        return Place(place.origin, place.shift + move, torch.where(gaps < least, mended, gaps))
+        return Place(place.origin, place.shift + move, torch.where(gaps < least, mended.detach(), gaps))

@@ -98,25 +98,24 @@ class Chart:
 
     def remainder(self, x: Tensor, y: Tensor) -> Tensor:
         """What Y lacks, by rounding, to be exactly the start x."""
-        with torch.no_grad():
-            remainder = (x - self.inverse(y)) / self.transform.slope(self.hold(x))
-            return torch.where(self.hold(x) == x, remainder, 0.0)
+        x, y = x.detach(), y.detach()
+        return torch.where(self.hold(x) == x, (x - self.inverse(y)) / self.transform.slope(self.hold(x)), 0.0).detach()
 
     def decode(self, point: Point) -> Tensor:
         """X for output: rounded inward, unless the path is exactly on a bound."""
-        y = point.base
-        x = self.inverse(y)
+        x = self.inverse(point.base)
         with torch.no_grad():
             exact = x if point.change is None else x + self.transform.slope(self.clip(x)) * point.change
-            rounded = self._round(exact, *self.marks(y))
-        # Rounding leaves the gradient alone, and an overflow becomes NaN instead of the largest float.
-        return rounded + (x - x.detach())
+            rounded = self._round(exact, *self.marks(point.base))
+        # Rounding leaves the derivative alone, and an overflow becomes NaN instead of the largest float.
+        return rounded.detach() + (x - x.detach())
 
     def _round(self, x: Tensor, on_lower: Tensor, on_upper: Tensor) -> Tensor:
         tiny = torch.finfo(x.dtype).tiny
         # `tiny` rather than a denormal, which some devices flush to zero.
-        first = torch.maximum(torch.nextafter(self.lower, self.upper), self.lower + tiny)
-        last = torch.minimum(torch.nextafter(self.upper, self.lower), self.upper - tiny)
+        lower, upper = self.lower.detach(), self.upper.detach()
+        first = torch.maximum(torch.nextafter(lower, upper), lower + tiny)
+        last = torch.minimum(torch.nextafter(upper, lower), upper - tiny)
         x = torch.where(on_upper & self.upper.isfinite(), self.upper, torch.clamp(x, first, last))
         return torch.where(on_lower & self.lower.isfinite(), self.lower, x)
 
@@ -176,4 +175,4 @@ class PlainChart(Chart):
         x = point.base
         with torch.no_grad():
             rounded = self._round(x, *(self.gaps(point) == 0))
-        return rounded + (x - x.detach())
+        return rounded.detach() + (x - x.detach())

@@ -49,9 +49,12 @@ class Exits:
             x = box.chart.clip(box.position(place) + torch.where(first < 1, first * move, 0.0))
             x = torch.where(arrives, torch.where(lower, box.chart.lower, box.chart.upper), x)
             outflow = leak = torch.zeros_like(arrives)
-            if self.drift_tolerance is not None:
-                inward = pick(lower, box.inward * model.f(t, x) + self.ito_inflow + self.drift_tolerance)
-                outflow = arrives & (inward < 0)
-            if self.noise_tolerance is not None:
-                leak = arrives & (model.magnitude(model.g(t, x)) > pick(lower, self.noise_tolerance))
+            try:
+                if self.drift_tolerance is not None:
+                    inward = pick(lower, box.inward * model.f(t, x) + self.ito_inflow + self.drift_tolerance)
+                    outflow = arrives & (inward < 0)
+                if self.noise_tolerance is not None:
+                    leak = arrives & (model.magnitude(model.g(t, x)) > pick(lower, self.noise_tolerance))
+            except Exception:
+                pass  # A model need not be defined on the bound itself, as a Cholesky factor is not.
         return Faults(lower, outflow, leak)

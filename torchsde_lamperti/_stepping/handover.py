@@ -20,12 +20,14 @@ Scheme = Callable[[Step, Point], tuple[Point, Nodes]]
 class Handover:
     """A weighted mean of the two steps. The zone of the bounded step narrows with h, so the scheme keeps its order.
 
-    `always` marks the channels that take the bounded step everywhere.
+    `always` marks the channels that take the bounded step everywhere, and `pushes` the bounds on which the drift
+    was seen not to vanish.
     """
 
     scheme: Scheme
     bounded: Bounded
     always: Tensor
+    pushes: Tensor
 
     def __call__(self, step: Step, start: Point) -> tuple[Point, Nodes]:
         inner, nodes = self.scheme(step, start)
@@ -55,7 +57,7 @@ class Handover:
         surplus = h * (drift - pick(lower, box.drift_tolerance)) - pick(lower, box.slack)
         unexplained = surplus / gap - h * secant.rate.clamp(min=0) - spread**2 / 2
         unforeseen = torch.where(box.chart.marks(start.base).any(0), 1.0, fade(unexplained, 0.1, 0.3))
-        weight = torch.where(pick(lower, box.rough), rough, torch.where(pick(lower, box.fed), fed, unforeseen))
+        weight = torch.where(pick(lower, box.rough), rough, torch.where(pick(lower, self.pushes), fed, unforeseen))
         bounded = box.finite.any(0)
         weight = torch.where(bounded, weight, 0.0)
         if not self.bounded.drift.coupled:

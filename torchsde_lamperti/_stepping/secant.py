@@ -96,7 +96,7 @@ class Drift:
         """The gradient passes this clip, so that an empty channel keeps its influence on the others."""
         with torch.no_grad():
             clipped = self.box.chart.clip(x)
-        return clipped + (x - x.detach())
+        return clipped.detach() + (x - x.detach())
 
     def _ito_correction(self, t: Tensor, place: Place, x: Tensor, step: Step) -> Tensor:
         """½ Σ (v·∇)v over the columns v of g, each by a central difference along itself."""

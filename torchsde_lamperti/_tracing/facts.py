@@ -7,18 +7,23 @@ Any operation not listed here weakens the facts, which costs speed and nothing e
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
 import operator
+import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from .._tensors import physical, transforming
+from .tape import Call, Tape, describe, storage, tensors_in
 
 FILLS = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
 _UNIFORM = FILLS | {"zeros", "ones", "full", "empty", "expand"}
@@ -29,7 +34,7 @@ LINEAR = _RESHAPES | {
 }  # fmt: skip
 _PRODUCTS = {"mul", "mm", "bmm", "matmul"}
 # Ways to read a tensor's value that no operator sees.
-_READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__}
+_READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr, Tensor.untyped_storage}
 # These do so for tensors inside a list, as in torch.tensor([t, 1]).
 _BUILDERS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
 
@@ -44,7 +49,7 @@ class Facts:
     degree: float = 0  # at most this degree as a polynomial in the state; inf if not known to be one
     timed: bool = False  # may depend on t
     mixed: bool = False  # an entry may depend on other entries of the state than its own
-    trainable: bool = False  # may depend on a tensor that requires a gradient
+    trainable: bool = False  # may depend on a tensor that is being differentiated
 
     @property
     def settled(self) -> bool:
@@ -60,29 +65,19 @@ class Facts:
         )
 
 
-class Call(NamedTuple):
-    function: Any
-    args: tuple
-    kwargs: dict
-    result: Any
-
-
-class Tape(NamedTuple):
-    t: Tensor
-    x: Tensor
-    calls: list[Call]
-    value: Tensor
+UNKNOWN = Facts(math.inf, timed=True, mixed=True, trainable=True)
 
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
     value: Tensor
     facts: Facts
-    operations: tuple[str, ...]
-    per_path: bool  # may use data that differs by row of the batch
-    random: bool
-    trainables: tuple[Tensor, ...]
-    tape: Tape | None  # None if the operations do not tell the whole story
+    operations: tuple[str, ...] = ()
+    per_path: bool = True  # may use data that differs by row of the batch
+    writes: bool = True  # may write to its arguments
+    constants: tuple[Tensor, ...] = ()  # the tensors that it did not make itself
+    made: frozenset[int] = frozenset()  # the storages of those that it did
+    tape: Tape | None = None  # None if the operations do not tell the whole story
 
 
 def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *, at_zero: bool = False) -> Trace:
@@ -91,37 +86,50 @@ def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *,
     With `at_zero` the facts hold at this x only, and a settled factor that is zero settles its product. That proves
     x(1 − x)·net(t, x) zero on a bound, whatever the network does.
     """
-    t, x = t.detach().clone(), x.detach().clone()
-    watcher = _Watcher(t, x, at_zero)
-    # Gradients stay on: this is the model's first call, and whatever it caches must keep its graph.
-    with _LOCK, _ReadWatcher(watcher), watcher:
+    t, x = t.detach().clone(), x.detach().clone(memory_format=torch.contiguous_format)
+    watcher = _Watcher(physical(t), physical(x), at_zero)
+    # Gradients stay on: this may be the model's first call, and whatever it caches must keep its graph.
+    with _LOCK, uncompiled(), _ReadWatcher(watcher), watcher:
         value = function(t, x)
-    facts, read = watcher.facts(value), watcher.read
-    if read.degree or read.timed:
+    facts, read = watcher.facts(physical(value)), watcher.read
+    if watcher.blank or watcher.foreign:
+        return Trace(value.detach(), UNKNOWN)
+    hidden = bool(read.degree or read.timed)
+    if hidden:
         # Python saw a value and may have branched on it, so another call may run other operations.
-        facts |= Facts(math.inf, read.timed, mixed=True, trainable=bool(watcher.trainables))
+        trainable = transforming() or any(tensor.requires_grad for tensor in watcher.constants.values())
+        facts |= Facts(math.inf, read.timed, mixed=True, trainable=trainable)
     return Trace(
         value.detach(),
         facts,
         tuple(describe(call.function).name for call in watcher.calls),
         watcher.per_path or bool(read.degree),
-        watcher.random,
-        tuple(watcher.trainables.values()),
-        None if read.degree or read.timed or watcher.aliased else Tape(t, x, watcher.calls, value),
+        watcher.writes or hidden,
+        tuple(watcher.constants.values()),
+        frozenset(watcher.storages),
+        None if hidden or watcher.aliased or transforming() else Tape(t, x, watcher.calls, value),
     )
+
+
+def uncompiled() -> contextlib.AbstractContextManager:
+    """A compiled network that meets a dispatch mode would give up compiling for good."""
+    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else contextlib.nullcontext()
 
 
 class _Watcher(TorchDispatchMode):
     def __init__(self, t: Tensor, x: Tensor, at_zero: bool) -> None:
         super().__init__()
-        self._shape, self._at_zero = x.shape, at_zero
+        self._shape, self._at_zero, self._arguments = x.shape, at_zero, (storage(t), storage(x))
+        # Under torch.func or forward-mode AD, no flag tells which tensors have a derivative.
+        self._all_trainable = transforming()
         self._tensors: dict[int, tuple[Tensor, Facts]] = {}  # holding the tensor keeps its id unique
-        self._storages: dict[int, Facts] = {}
         self._written: dict[int, Facts] = {}
-        self.read = Facts()
+        self.storages: dict[int, Facts] = {}
+        self.constants: dict[int, Tensor] = {}
+        self.blank: set[int] = set()  # allocated, and not filled by any operation that we saw
         self.calls: list[Call] = []
-        self.trainables: dict[int, Tensor] = {}
-        self.per_path = self.random = self.aliased = False
+        self.read = Facts()
+        self.per_path = self.aliased = self.foreign = self.writes = False
         self._record(t, Facts(timed=True))
         self._record(x, Facts(degree=1))
 
@@ -133,14 +141,13 @@ class _Watcher(TorchDispatchMode):
         place = storage(tensor)
         if id(tensor) in self._tensors:
             facts = self._tensors[id(tensor)][1]
-        elif place in self._storages and (self._storages[place].degree or self._storages[place].timed):
-            facts = self._storages[place] | Facts(math.inf, mixed=True)  # an alias made behind our back
+        elif place in self.storages and (self.storages[place].degree or self.storages[place].timed):
+            facts = self.storages[place] | Facts(math.inf, mixed=True)  # an alias made behind our back
             self.aliased = True
         else:
-            facts = Facts(trainable=tensor.requires_grad)
+            facts = Facts(trainable=tensor.requires_grad or self._all_trainable)
             self.per_path |= self._has_rows(tensor)
-            if tensor.requires_grad:
-                self.trainables[id(tensor)] = tensor
+            self.constants[id(tensor)] = tensor
         return facts | self._written[place] if place in self._written else facts
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
@@ -149,10 +156,12 @@ class _Watcher(TorchDispatchMode):
         name = operation.name
         inputs = [] if name in FILLS else list(tensors_in((args, tuple(kwargs.values()))))
         known = [self.facts(tensor) for tensor in inputs]
+        if name == "lift_fresh":
+            self.constants.pop(id(args[0]), None)  # a literal, as in torch.tensor(2.0)
         result = func(*args, **kwargs)
         outputs = list(tensors_in(result))
-        self.calls.append(Call(func, args, kwargs, result))
-        self.random |= operation.random
+        self.foreign |= func.namespace not in ("aten", "prim", "prims")
+        self._note(Call(func, args, kwargs, result), outputs)
 
         facts = functools.reduce(operator.or_, known) if known else Facts()
         masks = name != "index" or any(tensor.dtype == torch.bool for tensor in inputs)
@@ -173,6 +182,7 @@ class _Watcher(TorchDispatchMode):
             if operation.writes:
                 self._written[storage(output)] = derived | Facts(mixed=bool(derived.degree))
             elif self._at_zero and name == "mul":
+                # A weight that is zero today still has a gradient.
                 zeros = [
                     entry
                     for x, entry in zip(inputs, known, strict=True)
@@ -185,6 +195,17 @@ class _Watcher(TorchDispatchMode):
             self._record(output, derived)
         return result
 
+    def _note(self, call: Call, outputs: list[Tensor]) -> None:
+        operation, places = describe(call.function), {storage(output) for output in outputs}
+        if operation.writes:
+            self.blank -= places
+            self.writes |= any(place in self._arguments for place in places)
+            if places & {storage(tensor) for tensor in self.constants.values()}:
+                return  # the model's own counter or cache, which a replay must leave alone
+        elif "empty" in operation.name and any(output.numel() for output in outputs):
+            self.blank |= places
+        self.calls.append(call)
+
     def _has_rows(self, tensor: Tensor) -> bool:
         """Whether a dimension is a multiple of the batch size, and so might run over the paths."""
         batch = self._shape[0]
@@ -192,7 +213,7 @@ class _Watcher(TorchDispatchMode):
 
     def _record(self, tensor: Tensor, facts: Facts) -> None:
         self._tensors[id(tensor)] = (tensor, facts)
-        self._storages.setdefault(storage(tensor), facts)
+        self.storages.setdefault(storage(tensor), facts)
 
 
 class _ReadWatcher(TorchFunctionMode):
@@ -202,27 +223,8 @@ class _ReadWatcher(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         if func in _READS or func in _BUILDERS:
             for tensor in tensors_in([arg for arg in args if func in _READS or not isinstance(arg, Tensor)]):
-                self._watcher.read |= self._watcher.facts(tensor)
+                self._watcher.read |= self._watcher.facts(physical(tensor))
         return func(*args, **(kwargs or {}))
-
-
-class _Operation(NamedTuple):
-    name: str
-    pointwise: bool
-    random: bool
-    writes: bool
-    shape_reveals: bool  # the shape of the result depends on values
-
-
-@functools.cache
-def describe(func: Any) -> _Operation:
-    return _Operation(
-        func.overloadpacket.__name__.rstrip("_"),
-        torch.Tag.pointwise in func.tags,
-        torch.Tag.nondeterministic_seeded in func.tags,
-        func._schema.is_mutable,
-        torch.Tag.dynamic_output_shape in func.tags,
-    )
 
 
 def _degree(name: str, args: tuple, kwargs: dict, known: list[Facts]) -> float:
@@ -236,15 +238,3 @@ def _degree(name: str, args: tuple, kwargs: dict, known: list[Facts]) -> float:
     if name == "pow" and isinstance(args[1], (int, float)) and args[1] in (1, 2):
         return degrees[0] * args[1]
     return math.inf
-
-
-def storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
-
-
-def tensors_in(tree: Any) -> Iterator[Tensor]:
-    if isinstance(tree, Tensor):
-        yield tree
-    elif isinstance(tree, (list, tuple)):
-        for item in tree:
-            yield from tensors_in(item)

@@ -1,0 +1,121 @@
+"""How the noise looks in Y, and whether a sum may be conserved. These decide the step, its cost and its order."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._tensors import differentiating, from_host, host
+from ..transforms import LampertiTransform, is_closed_form
+from .probing import Probe, magnitude, scatter
+
+_ROUNDS = 6
+_ROWS = 32
+# A direction this weak beside the others could be rounding, or a y0 that misses its simplex by as much.
+_RANK_TOLERANCE = 1e-4
+
+
+class Samples(NamedTuple):
+    """Where the model is read: two times, the bounds, the start and two arbitrary states well inside."""
+
+    times: list[float]
+    bounds: np.ndarray
+    start: np.ndarray
+    inside: np.ndarray
+    other: np.ndarray
+
+
+def is_additive(g: Probe, transform: LampertiTransform, at: Samples, moves: bool) -> bool:
+    """Whether g is *proved* to be a multiple of the transform's slope J, in its gradient as well as its value."""
+    facts, finite = g.facts, np.isfinite(at.bounds)
+    if facts.degree > 2 or not is_closed_form(transform):
+        return False
+    trains, ends = facts.trainable and differentiating(), finite.sum(axis=0)
+    if not facts.mixed and facts.degree <= ends.min():
+        # A polynomial with as many zeros as its degree is fixed up to a factor, whatever its parameters are.
+        # That needs the zeros to stay put in time, and a non-zero factor for a gradient to find them.
+        stays = not facts.timed or not ends.any() or (g.on_bounds.settled and not moves)
+        return stays and not (trains and facts.degree and not g.at(at.times[0], at.inside).all())
+    if facts.timed or trains:
+        return False
+    # Two polynomials that agree at arbitrary points are equal. A far point shows a small leading coefficient.
+    far = np.where(finite.all(axis=0), at.other, at.inside + 1e12 * np.where(finite[1], -1, 1) * np.abs(at.other))
+    first, *rest = (_sigma(transform, g, at.times[0], point) for point in (at.inside, at.other, far))
+    return all(np.allclose(first, sigma, rtol=256 * np.finfo(g.precision).eps, atol=0) for sigma in rest)
+
+
+def commutes(g: Probe, at: Samples, diagonal: bool) -> bool:
+    """Whether the noises appear to commute. Both answers give a scheme that converges."""
+    single = g.value.shape[-1] == 1
+    if g.couples_paths or (g.couples_channels and not single):
+        return False
+    for time in () if diagonal or single else at.times:
+        # For diag(g(x))·Σ each row keeps its direction.
+        values = np.stack([g.at(time, at.inside), g.at(time, at.other)])
+        first, second = values / np.maximum(magnitude(values, False), 1e-300)[..., None]
+        second = second * np.sign((first * second).sum(-1, keepdims=True))
+        if not np.allclose(first, second, rtol=0, atol=64 * np.finfo(g.precision).eps):
+            return False
+    return True
+
+
+def check_fit(transform: LampertiTransform, g: Probe, at: Samples) -> None:
+    tolerance, x = 10 * np.finfo(g.precision).eps ** 0.5, from_host(at.inside, g.value)
+    with torch.no_grad():
+        if not np.allclose(host(transform.inverse(transform.forward(x))), at.inside, rtol=tolerance, atol=tolerance):
+            raise ValueError(f"The transform {transform} is inconsistent: inverse(forward(x)) must give x back.")
+    first, *rest = (_sigma(transform, g, at.times[0], x) for x in (at.inside, at.other, (at.inside + at.other) / 2))
+    for index in np.argwhere(~np.isclose(first, rest, rtol=tolerance, atol=0))[:1]:
+        raise ValueError(
+            f"The transform {transform} does not fit g in channel {index[2]}: Φ'(x)·g(x) must not depend on x. "
+            'Correct it, or drop it and pass options={"domain": ...} for a numerical transform.'
+        )
+
+
+def may_conserve(f: Probe, g: Probe, at: Samples, diagonal: bool, additive: bool) -> bool:
+    """False if no linear quantity that involves a bounded channel can be conserved. Every scheme keeps the others.
+
+    Samples can prove that: c·x is conserved only if c is orthogonal to every value of f and of the columns of g. They
+    are taken along those very directions from the start, because many models keep a sum only where it has its value.
+    """
+    bounded = np.isfinite(at.bounds).any(axis=(0, 1))
+    suspects = np.ones_like(bounded)
+    if len(bounded) > 1 and bounded.any() and (diagonal or (additive and len(bounded) > _ROUNDS)):
+        # A channel with a noise of its own is in no such quantity. Nor is one whose noise is its own chart's slope.
+        sizes = sum(magnitude(g.at(time, at.inside), diagonal) for time in at.times)
+        suspects = np.any(sizes == 0, axis=0)
+    if suspects.sum() < 2 or not (suspects & bounded).any():
+        return False
+
+    x, directions, rows = at.start, [], slice(None, None, -(-len(at.start) // _ROWS))
+    for index in range(_ROUNDS):
+        drift, noise = (probe.at(at.times[index % 2], x) for probe in (f, g))
+        values = drift[..., None] if diagonal else np.concatenate([drift[..., None], noise], axis=-1)
+        directions.append(values[rows][:, suspects])
+        if _spans(np.concatenate(directions, axis=-1)):
+            return False
+        dw = scatter((len(x), noise.shape[-1]), index) - 0.5
+        move = np.nan_to_num(drift + (noise * dw if diagonal else (noise * dw[:, None]).sum(-1)))
+        room = np.where(move < 0, x - at.bounds[0], at.bounds[1] - x)
+        room = np.where(np.isfinite(room), room, np.abs(x) + 1)
+        x = x + np.nan_to_num(np.where(move == 0, np.inf, 0.4 * room / np.abs(move)).min(1, keepdims=True) * move)
+    return True
+
+
+def _spans(vectors: np.ndarray) -> bool:
+    """Whether, for every row, the vectors in the columns of its matrix span all the channels."""
+    # One channel that never moves, such as an absent species, is kept by any scheme.
+    vectors = np.concatenate([vectors, ~vectors.any(axis=2, keepdims=True)], axis=2)
+    if vectors.shape[2] < vectors.shape[1] or not np.isfinite(vectors).all():
+        return False
+    # The units of a channel do not matter.
+    vectors = vectors / np.maximum(np.abs(vectors).max(axis=2, keepdims=True), 1e-300)
+    return bool((np.linalg.svd(vectors, compute_uv=False)[:, -1] > _RANK_TOLERANCE).all())
+
+
+def _sigma(transform: LampertiTransform, g: Probe, time: float, x: np.ndarray) -> np.ndarray:
+    with torch.no_grad():
+        value, slope = g.at(time, x), host(transform.slope(from_host(x, g.value)))
+    return value / slope.reshape(slope.shape + (1,) * (value.ndim - 2))

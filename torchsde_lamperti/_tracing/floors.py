@@ -1,0 +1,83 @@
+"""Reading a small floor under a root, as in `x.clamp(min=1e-8).sqrt()`, as the bound that it guards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_CLAMPS = ("clamp", "clip", "clamp_min", "maximum", "max")
+_ADDS = ("add", "__add__", "__radd__")
+_POSITIVE = ("abs", "__abs__", "absolute", "relu")
+_POWERS = ("pow", "__pow__")
+
+
+class Unfloored(TorchFunctionMode):
+    """While this mode is on, a root takes its operand as it would be without the floors that `is_small` accepts.
+
+    A floored tensor has a twin without the floor, and so has whatever is computed from it. Only a root uses the twin,
+    so the same floor still guards a logarithm or a division. `used` says whether a root did.
+    """
+
+    def __init__(self, is_small: Callable[[float, Tensor], bool]) -> None:
+        self._is_small, self.used = is_small, False
+        self._twins: list[tuple[Tensor, Tensor]] = []
+        self._positive: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        twins = [self._twin(arg) for arg in args]
+        has_twin = any(twin is not arg for twin, arg in zip(twins, args, strict=True))
+        if has_twin and (name == "sqrt" or (name in _POWERS and isinstance(args[1], float) and 0 < args[1] < 1)):
+            self.used = True
+            # Like the floor, this keeps the gradient finite at 0.
+            positive = twins[0] > 0
+            return torch.where(positive, func(torch.where(positive, twins[0], 1.0), *args[1:]), twins[0] * 0)
+        result = func(*args, **kwargs)
+        if not (isinstance(result, Tensor) and result.is_floating_point()) or any(result is arg for arg in args):
+            return result
+        twin = self._without_floor(name, twins, kwargs, result)
+        if twin is None and has_twin:
+            twin = func(*twins, **kwargs)
+        if twin is not None:
+            self._twins.append((result, twin))
+        return result
+
+    def _without_floor(self, name: str, args: list, kwargs: dict, result: Tensor) -> Tensor | None:
+        if name in _POSITIVE:
+            self._positive.append(result)
+        elif name in _CLAMPS and len(args) + len(kwargs) > 1 and "dim" not in kwargs:
+            floor = _number(args[1] if len(args) > 1 else kwargs.get("min"))
+            ceiling: Any = args[2] if len(args) > 2 else kwargs.get("max")
+            if floor == 0:
+                self._positive.append(result)
+            elif floor is not None and floor > 0 and self._is_small(floor, args[0]):
+                # As in clamp(ε, 1 − ε).
+                mirrored = isinstance(ceiling, float) and abs(ceiling + floor - round(ceiling + floor)) < floor / 8
+                return args[0].clamp(0, round(ceiling + floor) if mirrored else ceiling)
+        elif name in _ADDS and len(args) == 2 and not kwargs:
+            for operand, floor in ((args[0], _number(args[1])), (args[1], _number(args[0]))):
+                guarded = floor is not None and floor > 0 and any(operand is tensor for tensor in self._positive)
+                if guarded and floor is not None and self._is_small(floor, operand):
+                    return operand
+        return None
+
+    def _twin(self, item: Any) -> Any:
+        if isinstance(item, (list, tuple)):
+            twins = [self._twin(part) for part in item]
+            return item if all(twin is part for twin, part in zip(twins, item, strict=True)) else twins
+        for tensor, twin in self._twins:
+            if tensor is item:
+                return twin
+        return item
+
+
+def _number(value: Any) -> float | None:
+    """A floor's value, if it is a constant. Reading one from a tensor would stall any other device."""
+    if isinstance(value, Tensor):
+        constant = value.numel() == 1 and value.device.type == "cpu" and not value.requires_grad
+        return float(value) if constant and not torch.compiler.is_compiling() else None
+    return float(value) if isinstance(value, float) or (isinstance(value, int) and value == 0) else None

@@ -1,0 +1,80 @@
+"""The operations of one call, kept so that they can be run again at another time and state.
+
+A replay does not enter the model's own code, so no counter, hook or check of the user's sees a state that no path took.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Operation(NamedTuple):
+    name: str
+    pointwise: bool
+    writes: bool
+    shape_reveals: bool  # the shape of the result depends on values
+
+
+class Call(NamedTuple):
+    function: Any
+    args: tuple
+    kwargs: dict
+    result: Any
+
+
+def _execute(function: Any, args: list, kwargs: dict) -> Any:
+    return function(*args, **kwargs)
+
+
+class Tape(NamedTuple):
+    t: Tensor
+    x: Tensor
+    calls: list[Call]
+    value: Tensor
+
+    def run(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.replay(t, x, _execute, lambda constant: constant)
+
+    def replay(self, t: Tensor, x: Tensor, execute: Callable[..., Any], constant: Callable[[Tensor], Tensor]) -> Tensor:
+        """Run each operation through `execute`, with the model's own tensors passed through `constant`."""
+        values = {id(self.t): t.clone(), id(self.x): x.clone(memory_format=torch.contiguous_format)}
+
+        def current(item: Any) -> Any:
+            if isinstance(item, Tensor):
+                return values[id(item)] if id(item) in values else constant(item)
+            return [current(part) for part in item] if isinstance(item, (list, tuple)) else item
+
+        for call in self.calls:
+            result = execute(call.function, current(call.args), {key: current(v) for key, v in call.kwargs.items()})
+            if isinstance(result, Tensor):
+                values[id(call.result)] = result
+            else:
+                values.update(zip(map(id, tensors_in(call.result)), tensors_in(result), strict=True))
+        return current(self.value)
+
+
+@functools.cache
+def describe(function: Any) -> Operation:
+    return Operation(
+        function.overloadpacket.__name__.rstrip("_"),
+        torch.Tag.pointwise in function.tags,
+        function._schema.is_mutable,
+        torch.Tag.dynamic_output_shape in function.tags,
+    )
+
+
+def storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def tensors_in(tree: Any) -> Iterator[Tensor]:
+    if isinstance(tree, Tensor):
+        yield tree
+    elif isinstance(tree, (list, tuple)):
+        for item in tree:
+            yield from tensors_in(item)
