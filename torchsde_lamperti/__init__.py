@@ -4,6 +4,7 @@ from . import _baselines, _torchsde, models, nn
 from ._comparing.compare import compare
 from ._comparing.result import Comparison
 from ._explain import Explanation, explain
+from ._passage import Passage, first_passage
 from .brownian import GridBrownian
 from .solver import LampertiSplittingSolver, LampertiSRKSolver
 from .transforms import IdentityTransform, LampertiTransform, LogitTransform, LogTransform
@@ -22,8 +23,10 @@ __all__ = [
     "LampertiTransform",
     "LogTransform",
     "LogitTransform",
+    "Passage",
     "compare",
     "explain",
+    "first_passage",
     "models",
     "nn",
 ]

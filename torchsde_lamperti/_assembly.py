@@ -24,6 +24,7 @@ from ._stepping.secant import Drift
 from ._stepping.shark import Shark
 from ._stepping.splitting import Splitting
 from ._stepping.strain import Gauge, bounded_strain, explicit_strain, handover_strain
+from ._stepping.walls import Walls
 from ._tensors import collapsed
 
 _UNCAPPED = 1e18
@@ -71,6 +72,16 @@ class Assembly:
         if self._options.ode == "exact":
             exact_flow(self._survey, sde, self._options, usable=False)
         return Part(sde, bounded, self._bounded_gauge(bounded), "the bounded step", bounded)
+
+    def walls(self, chart: Chart) -> Walls | None:
+        survey, found = self._survey, self._survey.walls
+        if found is None:
+            return None
+        reflects, absorbs, rough = (
+            survey.tensor(m) if m.any() else None for m in (found.reflects, found.absorbs, found.rough)
+        )
+        coupled, constant = survey.f.coupled or survey.g.coupled, survey.g.facts.degree == 0
+        return Walls(survey.model, chart, found.bounds, reflects, absorbs, rough, coupled, constant, found.conserves)
 
     def _explicit(self, chart: Chart, *, guarded: bool) -> Part:
         """ShARK or the paper's step, on the state that `chart` defines."""

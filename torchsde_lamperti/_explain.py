@@ -22,7 +22,7 @@ _ASSUMPTIONS = (
     "f/g has a finite limit at the bounds",
 )
 # From the mildest to the most demanding; a channel whose paths differ reports the last of theirs.
-_KINDS = ("infinite", "natural", "entrance", "reflecting", "absorbing", "open")
+_KINDS = ("infinite", "natural", "entrance", "reflecting", "absorbing", "open", "reflecting wall", "absorbing wall")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +36,8 @@ class Explanation:
     domain_declared: bool
     transform: str
     boundaries: tuple[tuple[str, str], ...]
-    """The kinds of each channel's lower and upper end: infinite, natural, entrance, reflecting, absorbing or open."""
+    """The kinds of each channel's lower and upper end: infinite, natural, entrance, reflecting, absorbing, open,
+    reflecting wall or absorbing wall."""
     assumptions: tuple[bool, bool, bool]
     """The paper's Assumptions 1 to 3, as far as sampling f and g can tell."""
     strong_order: float
@@ -76,18 +77,15 @@ def explain(
 
     It raises the errors that the solve would raise before its first step.
     """
-    solver_class = SOLVERS.get(method)
-    if solver_class is None or not issubclass(solver_class, LampertiSplittingSolver):
-        raise ValueError(f'method must be "lamperti_splitting" or "lamperti_srk", not {method!r}.')
-    check_y0(y0)
-    check_ts(ts)
-    solver = solver_class(wrap(sde, names, logqp), bm, **arguments)
+    solver = make_solver(sde, y0, ts, bm, method, names, logqp, **arguments)
     plan = solver._prepare(torch.nn.functional.pad(y0, (0, int(logqp))), ts)
     survey = plan.survey
     edges = survey.boundaries
     # A coupled model may never visit the states at which it was seen to leave.
     kinds = edges.kinds(((edges.leak > 0) & (not survey.linked)) | ((edges.outflow > 0) & (not survey.f.coupled)))
-    lower, upper = host(survey.chart.lower).min(axis=0), host(survey.chart.upper).max(axis=0)
+    if survey.walls is not None:
+        kinds = np.select([survey.walls.reflects, survey.walls.absorbs], ["reflecting wall", "absorbing wall"], kinds)
+    lower, upper = host(survey.bounds[0]).min(axis=0), host(survey.bounds[1]).max(axis=0)
     bounded = bool(edges.finite.all())
     whole_powers = bool(((edges.noise_power % 1 == 0) & (edges.noise_power >= 1)).all())
     return Explanation(
@@ -108,6 +106,18 @@ def explain(
         strong_order=plan.order,
         notes=tuple(_notes(plan)),
     )
+
+
+def make_solver(
+    sde: Any, y0: Tensor, ts: Any, bm: Any, method: str, names: dict[str, str] | None, logqp: bool, **arguments: Any
+) -> LampertiSplittingSolver:
+    """The solver that `torchsde.sdeint` would make."""
+    solver_class = SOLVERS.get(method)
+    if solver_class is None or not issubclass(solver_class, LampertiSplittingSolver):
+        raise ValueError(f'method must be "lamperti_splitting" or "lamperti_srk", not {method!r}.')
+    check_y0(y0)
+    check_ts(ts)
+    return solver_class(wrap(sde, names, logqp), bm, **arguments)
 
 
 def _describe_transform(plan: Plan) -> str:
@@ -138,6 +148,8 @@ def _notes(plan: Plan) -> list[str]:
     if not survey.declared and (free := np.flatnonzero(~survey.boundaries.finite.any(axis=(0, 1)))).size:
         listed = ", ".join(map(str, free[:8])) + ", ..." * (len(free) > 8)
         notes.append(f"g has no zero that the model keeps to in channel {listed}, which is solved on the whole line")
+    if survey.walls is not None:
+        notes.append("touches of a wall between grid points count, which gives weak order 1")
     if survey.model.floors:
         notes.append("a small floor under a root in g is read as the bound that it guards")
     if survey.linked:

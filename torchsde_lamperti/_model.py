@@ -43,23 +43,27 @@ class Model:
         self.copies_arguments = False
         self.changed_argument: Tensor | None = None  # whether a write to the copy of x has changed a value
         self.floors: frozenset[float] = frozenset()  # those under a root that stand for a bound
+        self.walls: tuple[Tensor, Tensor] | None = None  # a step may overshoot these, but f and g are not asked there
+        self.pinned: tuple[Tensor, Tensor] | None = None  # the channels that a wall has absorbed, and their values
         self.stand_ins: tuple[Callable, Callable] | None = None  # for f and g, in calls that are not part of a path
 
     def f(self, t: Tensor, x: Tensor) -> Tensor:
         if self.stand_ins is not None:
             return self.stand_ins[0](t, x)
+        x = self._confined(x)
         return self._on_copies(self._f, t, x) if self.copies_arguments else self._f(t, x)
 
     def g(self, t: Tensor, x: Tensor) -> Tensor:
         if self.stand_ins is not None:
             return self.stand_ins[1](t, x)
+        x = self._confined(x)
         if not self.floors:
             return self._on_copies(self._g, t, x) if self.copies_arguments else self._g(t, x)
         with Unfloored(lambda floor, _: floor in self.floors):
             return self._on_copies(self._g, t, x) if self.copies_arguments else self._g(t, x)
 
     def h(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._prior(t.clone(), x.clone()).to(x.dtype)
+        return self._prior(t.clone(), self._confined(x).clone()).to(x.dtype)
 
     def find_floors(self, t: Tensor, x: Tensor, is_small: Callable[[float, Tensor], bool]) -> bool:
         """Set `floors` to those in g that `is_small` accepts, provided that a root follows."""
@@ -108,6 +112,11 @@ class Model:
             if function is not getattr(author, method_name, None) or getattr(method, "__self__", None) is not owner:
                 return None
         return hook
+
+    def _confined(self, x: Tensor) -> Tensor:
+        if self.walls is not None:
+            x = torch.where(x < self.walls[0], self.walls[0], torch.where(x > self.walls[1], self.walls[1], x))
+        return x if self.pinned is None else torch.where(*self.pinned, x)
 
     def _f(self, t: Tensor, x: Tensor) -> Tensor:
         if self._drift_name == "f":

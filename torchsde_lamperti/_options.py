@@ -15,6 +15,7 @@ from ._tensors import all_finite, host
 from .transforms import LampertiTransform
 
 ODE_NAMES = ("exact", "euler", "rk4", "implicit")
+BOUNDARIES = ("auto", "reflect", "absorb")
 SPLITTINGS = ("drift_first", "noise_first")
 
 _OTHER_METHODS = ("grad_free",)  # torchsde's own options, which a change of one word leaves in the call
@@ -32,6 +33,7 @@ class Options:
     compile: bool = False
     progress: bool = False
     on_fault: str = "raise"
+    boundary: Any = None
 
     @classmethod
     def parse(cls, options: Mapping[str, Any] | None) -> Options:
@@ -117,6 +119,24 @@ def parse_domain(domain: Any, like: Tensor) -> tuple[Tensor, Tensor]:
             "reversed. Pass (lower, upper) with lower < upper."
         )
     return lower, upper
+
+
+def parse_boundary(boundary: Any, channels: int) -> np.ndarray:
+    """A word for each side and channel, in the shape (2, 1, channels)."""
+    sides = [boundary] * 2 if isinstance(boundary, str) else boundary
+    is_pair = isinstance(sides, (list, tuple)) and len(sides) == 2
+    words = [[side] * channels if isinstance(side, str) else side for side in sides] if is_pair else [None]
+    for side in words:
+        if (
+            not isinstance(side, (list, tuple))
+            or len(side) != channels
+            or not all(isinstance(w, str) and w in BOUNDARIES for w in side)
+        ):
+            raise ValueError(
+                f'boundary must be "auto", "reflect" or "absorb", or a pair (lower, upper), each such a word or one '
+                f"for each of the {channels} channels, not {boundary!r}."
+            )
+    return np.array(words)[:, None]
 
 
 def _as_bound(bound: Any, like: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from ._inspection.survey import Survey
 from ._options import Options
 from ._stepping.bounded import Bounded
 from ._stepping.chart import PlainChart
+from ._stepping.passage import PassageStepper
 from ._stepping.stepper import Stepper
 from ._stepping.strain import Gauge
 from ._tensors import host
@@ -53,8 +54,14 @@ class Plan:
     order: float
     description: str
 
+    @property
+    def uniforms(self) -> int:
+        """How many uniform numbers a path needs in each step, beside its ΔW."""
+        channels = 0 if self.stepper.walls is None else self.survey.inside.shape[1]
+        return channels + 2 * (channels > 0 and isinstance(self.stepper, PassageStepper))
 
-def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool, dt: float) -> Plan:
+
+def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool, dt: float, passage: bool) -> Plan:
     make, edges = Assembly(survey, options, high_order, adaptive), survey.boundaries
     smooth = not edges.finite.any() or (survey.g.on_bounds.settled and not (edges.rough | (edges.leak > 0)).any())
     pushes = edges.inflow | (edges.outflow > 0)
@@ -69,7 +76,10 @@ def make_plan(survey: Survey, options: Options, high_order: bool, adaptive: bool
     )
     part = next(build for holds, build in _TABLE if holds(case))(make)
     carries = isinstance(part.sde.chart, PlainChart) or _loses_drift(survey, 0.0 if adaptive else dt)
-    stepper = Stepper(part.sde, part.scheme, carries)
+    walls = make.walls(part.sde.chart)
+    stepper = Stepper(part.sde, part.scheme, carries, walls)
+    if passage:
+        stepper = PassageStepper(part.sde, part.scheme, carries, walls, survey.t0)
     return Plan(survey, stepper, part.bounded, part.gauge, _order(survey, high_order), part.description)
 
 
@@ -84,7 +94,7 @@ def _loses_drift(survey: Survey, dt: float) -> bool:
 
 
 def _order(survey: Survey, high_order: bool) -> float:
-    order = (1.5 if high_order else 1.0) if survey.commutes else 0.5
+    order = (1.5 if high_order else 1.0) if survey.commutes and survey.walls is None else 0.5
     edges = survey.boundaries
     if not edges.rough.any():
         return order

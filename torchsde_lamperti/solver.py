@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -23,13 +24,19 @@ from ._running.loop import Loop
 from ._running.noise import Noise, brownian_interval, check_bm
 from ._running.run import Run
 from ._running.start import Start, starting_point, stored
-from ._tensors import all_finite, full_precision, time_dtype, transforming
+from ._running.uniforms import Uniforms
+from ._tensors import all_finite, full_precision, host, time_dtype, transforming
 from ._torchsde import BaseSDESolver, unwrap
 from .brownian import GridBrownian
 
 __all__ = ["LampertiSRKSolver", "LampertiSplittingSolver"]
 
 State = Sequence[Tensor]
+_MOST_HALVINGS = 6
+_ABSORBED = (
+    "A wall absorbed some paths, and a path's own gradient leaves out how that depends on the parameters, so it is not "
+    "the gradient of a mean. The survival from first_passage has the right one."
+)
 
 
 class LampertiSplittingSolver(BaseSDESolver):
@@ -42,6 +49,7 @@ class LampertiSplittingSolver(BaseSDESolver):
     noise_types = ("additive", "diagonal", "general", "scalar")
     levy_area_approximations: tuple[str, ...] = ("none", "space-time", "davie", "foster")
     _high_order = False
+    _passage = False  # set by `first_passage`
 
     def __init__(
         self,
@@ -104,8 +112,8 @@ class LampertiSplittingSolver(BaseSDESolver):
         t0 = torch.full((), span[0], dtype=time_dtype(ts, y0), device=y0.device)
         x0 = y0[:, :-1] if self._model.logqp else y0
         with full_precision(y0.device):
-            found = survey(self._model, x0, t0, span, self._options, crossed)
-            self._plan = make_plan(found, self._options, self._high_order, self.adaptive, self.dt)
+            found = survey(self._model, x0, t0, span, self._options, crossed, "absorb" if self._passage else "auto")
+            self._plan = make_plan(found, self._options, self._high_order, self.adaptive, self.dt, self._passage)
         return self._plan
 
     def _solve(
@@ -115,24 +123,57 @@ class LampertiSplittingSolver(BaseSDESolver):
         with full_precision(y0.device):
             start = starting_point(plan, y0, extra0, dt)
             if grid.steps == 0:
-                return y0[None].clone(), (stored(plan, start.state),)
+                return self._first_output(plan, y0, start).clone(), (stored(plan, start.state),)
+            grid, adaptive = self._fit_to_walls(plan, grid, dt, adaptive)
             noise = self._noise(plan.survey, grid, y0, adaptive)
             self._warn_beforehand(plan.survey, adaptive, parameters)
             while True:
+                noise.uniforms = Uniforms(noise.bm, grid, plan.uniforms, y0) if plan.uniforms else None
                 run = self._run(plan, noise, grid, start, adaptive)
                 outputs, end = run.solve(parameters)
                 if all(map(all_finite, [*outputs, end])):
                     break
-                fault = run.diagnose(first_only=plan.survey.declared and self._options.on_fault == "raise")
-                if plan.survey.declared or not fault.exits.any():
+                fault = run.diagnose(first_only=not plan.survey.passable.any() and self._options.on_fault == "raise")
+                crossed = fault.exits & plan.survey.passable & ~plan.survey.crossed
+                if not crossed.any():
                     outputs, end = self._without_faulty_paths(run, fault, parameters)
                     break
-                # A zero of g that the model has crossed was no bound after all.
-                plan = self._prepare(y0, ts, plan.survey.crossed | fault.exits)
+                # A zero of g that the model has crossed was no bound after all, or a wall can be reached after all.
+                plan = self._prepare(y0, ts, plan.survey.crossed | crossed)
                 start = starting_point(plan, y0, extra0, dt)
             for complaint in run.complaints():
                 warnings.warn(complaint, stacklevel=4)
-            return torch.cat([y0[None], *outputs]), (stored(plan, end),)
+            return self._outputs(plan, y0, start, outputs), (stored(plan, end),)
+
+    def _fit_to_walls(self, plan: Plan, grid: Grid, dt: float, adaptive: bool) -> tuple[Grid, bool]:
+        walls = plan.survey.walls
+        if walls is None:
+            return grid, adaptive
+        if adaptive:
+            warnings.warn(
+                "Steps that depend on the noise would bias the walls, so they have the fixed length dt.", stacklevel=5
+            )
+        if walls.longest_step >= dt:
+            return grid, False
+        # A power of two keeps the grid points of a solve without walls.
+        halvings = math.ceil(math.log2(dt / walls.longest_step))
+        if halvings > _MOST_HALVINGS:
+            advice = f"Use dt = {walls.longest_step / 2:.0e} or less."
+            warnings.warn(
+                f"A step of {dt:.3g} is too long for a box this narrow, so the law may be wrong. {advice}", stacklevel=5
+            )
+        return grid.refined(2 ** min(halvings, _MOST_HALVINGS)), False
+
+    def _first_output(self, plan: Plan, y0: Tensor, start: Start) -> Tensor:
+        return (plan.stepper.decode(start.state) if self._passage else y0)[None]
+
+    def _outputs(self, plan: Plan, y0: Tensor, start: Start, outputs: list[Tensor]) -> Tensor:
+        ys, walls = torch.cat([self._first_output(plan, y0, start), *outputs]), plan.stepper.walls
+        if ys.requires_grad and walls is not None and walls.absorbs is not None and not self._passage:
+            last = ys[-1, :, : walls.bounds.shape[2]]
+            if host((last == walls.bounds) & walls.absorbs).any():
+                ys.register_hook(lambda _: warnings.warn(_ABSORBED, stacklevel=2))
+        return ys
 
     def _run(self, plan: Plan, noise: Noise, grid: Grid, start: Start, adaptive: bool) -> Run:
         loop = Loop(plan.stepper, noise, plan.survey.t0.dtype)

@@ -123,7 +123,7 @@ def expressions(channels):
         st.just(lambda t, x: x * (1 - x)),
         st.just(lambda t, x: t + 0 * x),
         st.sampled_from([-1.0, -0.3, 0.5, 1.0]).map(lambda c: lambda t, x: c + 0 * x),
-        st.integers(0, 20).map(lambda seed: lambda t, x, net=mlp(channels, channels, seed): net(x)),
+        st.integers(0, 20).map(lambda seed: mlp(channels, channels, seed)).map(lambda net: lambda t, x: net(x)),
     )
 
     def grow(parts):

@@ -191,13 +191,13 @@ class _Counter:
 
 def _domain(model: Any, y0: Tensor, span: tuple[float, float], options: dict | None) -> tuple[Tensor, Tensor, list]:
     try:
-        chart = LampertiSplittingSolver(model, options=options)._prepare(y0, span).survey.chart
+        bounds = LampertiSplittingSolver(model, options=options)._prepare(y0, span).survey.bounds
     except ValueError as error:
         declared = (options or {}).get("domain", getattr(model, "domain", None))
         if declared is not None:
             return *parse_domain(declared, y0), []
         return *parse_domain((-math.inf, math.inf), y0), [f"no domain was found, so no path counts as outside: {error}"]
-    return chart.lower, chart.upper, []
+    return *bounds, []
 
 
 def _noise_size(model: Any, y0: Tensor, t0: float) -> int:

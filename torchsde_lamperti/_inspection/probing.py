@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import differentiating, from_host, host, physical
+from .._tensors import differentiating, from_host, host, physical, transforming
 from .._tracing.facts import UNKNOWN, Facts, Trace, trace
 from .._tracing.tape import storage
 from .._tracing.unknowns import fixed_on
@@ -120,8 +120,10 @@ class Probe:
 
     def _verified(self, first: Trace, second: Trace) -> Trace:
         """`second`, if its operations also explain the first call. Work that no operator shows does not repeat so."""
+        # The formula of a derivative turns Python numbers into new tensors.
+        constants = [tensor for tensor in second.constants if tensor.dim() or not transforming()]
         known = first.made | {storage(tensor) for tensor in first.constants}
-        sound = not self.random and first.facts is not UNKNOWN and all(storage(c) in known for c in second.constants)
+        sound = not self.random and first.facts is not UNKNOWN and all(storage(c) in known for c in constants)
         if sound and second.tape is not None:
             with torch.no_grad():
                 again = second.tape.run(self._t, self._x)

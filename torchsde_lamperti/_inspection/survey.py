@@ -17,6 +17,7 @@ from .boundaries import INWARD, Boundaries, read_bounds
 from .domain import WHOLE_LINE, declared_domain, find_zeros, follow_zero, interior
 from .probing import Probe, leaving_no_trace, scatter
 from .structure import Samples, check_fit, commutes, is_additive, may_conserve
+from .walls import WallSurvey, asked_walls, find_walls
 
 # A floor under a root guards a bound if it is at most this share of the size of what it floors.
 _SMALL_FLOOR = 1e-2
@@ -30,11 +31,13 @@ class Survey:
     chart: Chart
     boundaries: Boundaries
     declared: bool  # the user gave the domain
-    crossed: np.ndarray  # for each side and channel, that g has a zero there which is no bound
+    passable: np.ndarray  # for each side and channel, that it is no error if the model passes through it
+    crossed: np.ndarray  # for each side and channel, that the model passes through what looked like a bound
     additive: bool  # σ = g/J is proved not to depend on the state
     noise_scale: Tensor | None  # σ, if it does not depend on t either
     commutes: bool
     linked: bool  # f and g may conserve a linear quantity that involves a bounded channel
+    walls: WallSurvey | None
     t0: Tensor
     inside: Tensor  # an arbitrary state well inside the domain
 
@@ -42,19 +45,33 @@ class Survey:
     def noise_size(self) -> int:
         return self.g.value.shape[-1]
 
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The domain, walls included."""
+        return (
+            (self.chart.lower, self.chart.upper) if self.walls is None else (self.walls.bounds[0], self.walls.bounds[1])
+        )
+
     def tensor(self, array: np.ndarray) -> Tensor:
         return from_host(array, self.inside)
 
 
 def survey(
-    model: Model, y0: Tensor, t0: Tensor, span: tuple[float, float], options: Options, crossed: np.ndarray | None = None
+    model: Model,
+    y0: Tensor,
+    t0: Tensor,
+    span: tuple[float, float],
+    options: Options,
+    crossed: np.ndarray | None = None,
+    default_boundary: str = "auto",
 ) -> Survey:
     """Inspect the model over the time `span`, leaving it and the random state as they were.
 
-    `crossed` marks zeros of g that a path has been seen to cross.
+    `crossed` marks the bounds through which the model has been seen to take a path.
     """
     transform, bounds = declared_domain(model, options, y0)
     declared, start = bounds is not None, host(y0)
+    words = asked_walls(model, options, y0.shape[1], declared, default_boundary)
     probes: list[Probe] = []
     # Not the end itself: a context looked up by time may have no entry there.
     times = [span[0] + share * (span[1] - span[0]) for share in (0, 0.73, 0.19, 0.47, 0.97)]
@@ -93,6 +110,15 @@ def survey(
             model.floors = frozenset()  # they guard no bound that the model keeps to
         if transform is not None:
             check_fit(transform, g, at)
+        walls = None
+        if bounds is not None and (words != "auto").any():
+            conserves = may_conserve(f, g, at, model.diagonal, False)
+            walls = find_walls(words, bounds, g, edges, at, crossed, conserves, model.diagonal)
+        if walls is not None:
+            # The schemes solve the model without its walls.
+            transform, limits = None, np.where(walls.cuts, WHOLE_LINE, limits)
+            bounds = torch.where(from_host(walls.cuts, y0), from_host(WHOLE_LINE, y0), walls.bounds)
+            edges = _read(model, f, g, at := at._replace(bounds=limits), times)
         for probe in probes:
             probe.prove_bounds(limits, at.inside)
 
@@ -107,7 +133,25 @@ def survey(
             additive or commutes(g, at, model.diagonal),
             may_conserve(f, g, at, model.diagonal, additive),
         )
-    return Survey(model, f, g, chart, edges, declared, crossed, additive, noise_scale, commuting, linked, t0, inside)
+    model.walls = None if walls is None or not walls.cuts.any() else (walls.bounds[0], walls.bounds[1])
+    passable = (words != "auto") | (not declared)
+    return Survey(
+        model,
+        f,
+        g,
+        chart,
+        edges,
+        declared,
+        passable,
+        crossed,
+        additive,
+        noise_scale,
+        commuting,
+        linked,
+        walls,
+        t0,
+        inside,
+    )
 
 
 def _trace(model: Model, t0: Tensor, x: Tensor, times: list[float], second: Tensor, probes: list[Probe]) -> list[Probe]:
@@ -156,7 +200,8 @@ def _chart(transform: LampertiTransform | None, bounds: Tensor, edges: Boundarie
 
 
 def _noise_scale(model: Model, g: Probe, chart: Chart, t0: Tensor, at: Samples) -> Tensor:
-    centre = from_host(np.broadcast_to(interior(at.bounds, at.start, 0.5), at.start.shape), g.value)
+    # The middle of an interval, where J is the most accurate.
+    centre = from_host(np.where(np.isfinite(at.bounds).all(axis=0), at.bounds.mean(axis=0), at.inside), g.value)
     slope = chart.transform.slope(centre)
     scale = model.g(t0, centre) / (slope if model.diagonal else slope.unsqueeze(-1))
     return scale[:1] if g.proved_shared and len(chart.lower) == 1 else scale

@@ -116,7 +116,8 @@ def _count_operations(plan: Plan, state: Tensor) -> int:
     """The tensor operations in one step."""
     survey = plan.survey
     noise = state.new_zeros(len(survey.inside), survey.noise_size)
-    step = Step(survey.t0, state.new_full((), 1e-6), noise, noise)
+    dw = torch.nn.functional.pad(noise, (0, plan.uniforms), value=0.5)
+    step = Step(survey.t0, state.new_full((), 1e-6), dw, noise)
     with torch.no_grad(), leaving_no_trace(survey.model.sde, state.device, lambda: survey.f.random):
         try:
             return len(trace(lambda _, state: plan.stepper(step, state), survey.t0, state).operations) or _BUDGET

@@ -66,6 +66,7 @@ def _cause(plan: Plan, step: Step, state: Tensor, bad: np.ndarray) -> tuple[str,
         row, channel = np.argwhere(mask)[0]
         return f"channel {channel} of path {row}, at x = {host(x)[row, channel]:.6g}"
 
+    step = step._replace(dw=step.dw[:, : plan.survey.noise_size])
     faults = None if plan.bounded is None else plan.bounded.outcome(step, start).faults
     if faults is not None and (leaves := failed & host(faults.leak | faults.outflow)).any():
         lower, (row, channel) = host(faults.lower), np.argwhere(leaves)[0]
@@ -88,31 +89,27 @@ def _cause(plan: Plan, step: Step, state: Tensor, bad: np.ndarray) -> tuple[str,
     ), False
 
 
-@dataclasses.dataclass
 class Quarantine(Stepper):
-    """From its time in `failures` on, a path is NaN, and its row repeats the step of the sound path `donor`.
+    """From its time of failure on, a path is NaN, and its row repeats the step of a sound path.
 
     Multiplying a NaN by a gradient of zero would not keep it out of the parameters' gradients, so none is computed.
     """
 
-    failures: Tensor
-    donor: int
+    def __init__(self, plan: Plan, diagnosis: Diagnosis) -> None:
+        t0, inner = plan.survey.t0, plan.stepper
+        super().__init__(inner.sde, inner.scheme, inner.carries, inner.walls)
+        self._inner, self._donor = inner, int(diagnosis.times.argmax())
+        self._failures = torch.as_tensor(diagnosis.times[:, None], dtype=t0.dtype, device=t0.device)
 
     def __call__(self, step: Step, state: Tensor) -> Tensor:
-        failed = step.t >= self.failures
+        failed = step.t >= self._failures
 
         def replaced(values: Tensor) -> Tensor:
-            return torch.where(failed, values.detach().narrow(-2, self.donor, 1), values)
+            return torch.where(failed, values.detach().narrow(-2, self._donor, 1), values)
 
         step = step._replace(dw=replaced(step.dw), area=None if step.area is None else replaced(step.area))
-        return torch.where(failed, torch.nan, super().__call__(step, replaced(state)))
+        return torch.where(failed, torch.nan, self._inner(step, replaced(state)))
 
     def decode(self, state: Tensor) -> Tensor:
-        failed = self.split(state)[0].base[..., :1].isnan()
-        return torch.where(failed, torch.nan, super().decode(torch.where(state.isnan(), 0.0, state)))
-
-
-def quarantined(plan: Plan, diagnosis: Diagnosis) -> Stepper:
-    t0, stepper = plan.survey.t0, plan.stepper
-    failures = torch.as_tensor(diagnosis.times[:, None], dtype=t0.dtype, device=t0.device)
-    return Quarantine(stepper.sde, stepper.scheme, stepper.carries, failures, int(diagnosis.times.argmax()))
+        failed = self._inner.split(state)[0].base[..., :1].isnan()
+        return torch.where(failed, torch.nan, self._inner.decode(torch.where(state.isnan(), 0.0, state)))

@@ -39,6 +39,10 @@ class Grid:
             raise ValueError(f"dt = {dt:g} is lost in the rounding of t = {knots[-1]:g}. Shift ts towards 0.")
         return cls(knots, counts)
 
+    def refined(self, factor: int) -> Grid:
+        """With each step cut into `factor`."""
+        return Grid(self.knots, np.diff(self._starts) * factor, self.outputs * factor)
+
     def times(self, start: int, stop: int) -> np.ndarray:
         """The times of the grid points `start` to `stop`, both included."""
         index = np.arange(start, stop + 1)

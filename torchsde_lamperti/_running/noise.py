@@ -7,10 +7,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 import torchsde
 from torch import Tensor
 
 from ..brownian import GridBrownian, Normals
+from .uniforms import Uniforms
 
 Increments = Tensor | Sequence[Tensor]
 Draw = tuple[Increments, Increments | None]
@@ -25,11 +27,22 @@ class Noise:
 
     def __init__(self, bm: Any, size: int, with_area: bool, like: Tensor, by_step: bool = False) -> None:
         self.bm, self._size, self._with_area, self._by_step = bm, size, with_area, by_step
+        self.uniforms: Uniforms | None = None
         self._dtype, self._device = like.dtype, like.device
         self._alike = (getattr(bm, "dtype", None), getattr(bm, "device", None)) == (like.dtype, like.device)
 
     def draw(self, start: int, times: np.ndarray, size: int, normals: Normals) -> Iterator[Draw]:
-        """ΔW and the space-time Lévy area for the steps between `times`, `size` at a time, from step `start`."""
+        """ΔW and the space-time Lévy area for the steps between `times`, `size` at a time, from step `start`.
+
+        Any uniform numbers follow ΔW as further columns.
+        """
+        for dws, areas in self._increments(start, times, size, normals):
+            if self.uniforms is not None:
+                dws = dws if isinstance(dws, Tensor) else torch.stack(list(dws))
+                dws, start = torch.cat([dws, self.uniforms.draw(start, len(dws), normals)], dim=-1), start + len(dws)
+            yield dws, areas
+
+    def _increments(self, start: int, times: np.ndarray, size: int, normals: Normals) -> Iterator[Draw]:
         lengths = np.diff(times)
         if type(self.bm) is not GridBrownian:
             for at in range(0, len(lengths), size):

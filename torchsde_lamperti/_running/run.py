@@ -11,7 +11,7 @@ from .._progress import Progress
 from .._tensors import host
 from .adjoint import solve_with_checkpoints
 from .audit import Audit
-from .faults import Diagnosis, diagnose, quarantined
+from .faults import Diagnosis, Quarantine, diagnose
 from .grid import Grid
 from .loop import Loop
 from .start import Start
@@ -26,7 +26,7 @@ class Run:
         self, parameters: Sequence[Tensor] | None, faults: Diagnosis | None = None
     ) -> tuple[list[Tensor], Tensor]:
         """The outputs and the last state, with checkpoints if there are adjoint `parameters`."""
-        loop = self._loop if faults is None else self._loop.with_stepper(quarantined(self._plan, faults))
+        loop = self._loop if faults is None else self._loop.with_stepper(Quarantine(self._plan, faults))
         grid, start, tap = self._grid, self._start, self._audit.tap
         self._plan.survey.model.changed_argument = None
         with Progress("solving", grid.steps, self._progress) as bar:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,13 +29,18 @@ class Start(NamedTuple):
 def starting_point(plan: Plan, y0: Tensor, extra: Sequence[Tensor], dt: float) -> Start:
     survey, stepper, chart = plan.survey, plan.stepper, plan.stepper.sde.chart
     channels, plain = survey.inside.shape[1], isinstance(chart, PlainChart)
-    x0, leaves = y0[:, :channels], survey.tensor(survey.boundaries.inflow_at_start)
+    x0, leaves = (
+        y0[:, :channels],
+        survey.tensor(survey.boundaries.inflow_at_start & ~(survey.walls.absorbs if survey.walls else np.False_)),
+    )
 
     def state(base: Tensor, remainder: Tensor | None) -> Tensor:
         return stepper.join(Point(base, remainder), Point(y0[:, channels:].detach()) if survey.model.logqp else None)
 
     def encode(x: Tensor) -> Tensor:
         y = x if plain else chart.encode(x, leaves)
+        if stepper.walls is not None:
+            y = stepper.walls.snapped(x, y)
         if not survey.boundaries.drift_pole.any():
             return y
         # This close to a pole of f, one step forgets the start, and the computed gradient would be all rounding.
@@ -81,9 +87,9 @@ def _checked(plan: Plan, x0: Tensor, extra: Sequence[Tensor], leaves: Tensor) ->
         scale = x0.abs() + torch.where(chart.lower.isfinite(), chart.lower.abs(), 0.0)
         tolerance = 64 * max(torch.finfo(y.dtype).eps, torch.finfo(extra[0].dtype).eps) * scale + 1e-25
         differs = ~((chart.decode(Point(y)) - x0).abs() <= tolerance * (1 + y.abs().clamp(max=100)))
-        # A domain that was not declared may have been judged otherwise when Y was stored. Then X has the whole state.
+        # A bound that is a guess may have been judged otherwise when Y was stored. Then X has the whole state.
         rejudged = ((y - x0).abs() <= tolerance) | plan.survey.tensor(plan.survey.crossed[0] | plan.survey.crossed[1])
-    if host(differs if plan.survey.declared else differs & ~rejudged).any():
+    if host(differs & ~(rejudged & plan.survey.tensor(plan.survey.passable[0] | plan.survey.passable[1]))).any():
         raise ValueError(
             "extra_solver_state does not belong to this y0 and domain. Continue from the last output of the solve "
             "that returned it, or leave it out to start afresh from y0."

@@ -30,6 +30,7 @@ class Chart:
         self._held = (lower + held[0], upper - held[1])
         self._floor = (lower + floor[0], upper - floor[1])
         self._box = transform if isinstance(transform, BoxTransform) and is_closed_form(transform) else None
+        self.is_identity, self.some_point = type(transform) is IdentityTransform, inside[: len(lower)]
         self._sign: Tensor | float = 1.0
         self._range: tuple[Tensor, Tensor] | None = None
         if self._box is None:
@@ -87,6 +88,9 @@ class Chart:
         marked = gaps == 0 if leaves is None else (gaps == 0) & ~leaves
         mark = torch.full_like(y, ON_BOUND) * self._sign
         return torch.where(marked[0], -mark, torch.where(marked[1], mark, y))
+
+    def state_at(self, x: Tensor) -> Tensor:
+        return x if self.is_identity else self.at_gaps(x, self._gaps_of(Point(x)))
 
     def encode(self, x: Tensor, leaves: Tensor) -> Tensor:
         """Y for a start x. `leaves` marks the bounds that the drift leaves at once, which keep their gradient."""
@@ -158,7 +162,9 @@ class PlainChart(Chart):
     """
 
     def __init__(self, chart: Chart) -> None:
-        super().__init__(IdentityTransform(), chart.lower, chart.upper, chart.held_gap, chart.floor_gap, chart.lower)
+        super().__init__(
+            IdentityTransform(), chart.lower, chart.upper, chart.held_gap, chart.floor_gap, chart.some_point
+        )
 
     def gaps(self, point: Point) -> Tensor:
         return self._gaps_of(point)

@@ -10,11 +10,12 @@ from torch import Tensor
 from .dynamics import Step, TransformedSDE
 from .handover import Scheme
 from .point import Point
+from .walls import Walls
 
 
 @dataclasses.dataclass
 class Stepper:
-    """A scheme, on the single tensor that the loops hand from step to step.
+    """A scheme and any walls, on the single tensor that the loops hand from step to step.
 
     With `logqp` that state has the KL divergence as a last column. If it `carries`, it is a stack of two: the rounded
     state and its remainder.
@@ -23,10 +24,15 @@ class Stepper:
     sde: TransformedSDE
     scheme: Scheme
     carries: bool
+    walls: Walls | None
 
     def __call__(self, step: Step, state: Tensor) -> Tensor:
         start, divergence = self.split(state)
-        end, nodes = self.scheme(step, start)
+        if self.walls is None:
+            end, nodes = self.scheme(step, start)
+        else:
+            end, nodes, near = self.walls.free_step(self.scheme, step, start)
+            end = self.walls.absorbed(step, start, self.walls.reflected(end, near), near)
         if divergence is not None:
             rate = sum([weight * self.sde.divergence_rate(t, node) for weight, t, node in nodes])
             divergence = divergence.plus(step.h * rate)
@@ -49,4 +55,5 @@ class Stepper:
     def decode(self, state: Tensor) -> Tensor:
         path, divergence = self.split(state)
         x = self.sde.chart.decode(path)
+        x = x if self.walls is None else self.walls.on_walls(path, x)
         return x if divergence is None else torch.cat([x, divergence.base], dim=-1)

@@ -32,6 +32,7 @@ LINEAR = _RESHAPES | {
     "add", "sub", "rsub", "neg", "sum", "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind",
     "t", "transpose", "permute", "repeat", "diag_embed", "copy",
 }  # fmt: skip
+_METADATA = {"is_same_size", "_has_same_storage_numel"}  # asked by forward-mode AD
 _PRODUCTS = {"mul", "mm", "bmm", "matmul"}
 # Ways to read a tensor's value that no operator sees.
 _READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr, Tensor.untyped_storage}
@@ -165,7 +166,7 @@ class _Watcher(TorchDispatchMode):
 
         facts = functools.reduce(operator.or_, known) if known else Facts()
         masks = name != "index" or any(tensor.dtype == torch.bool for tensor in inputs)
-        if not outputs or (masks and operation.shape_reveals):
+        if (not outputs and name not in _METADATA) or (masks and operation.shape_reveals):
             self.read |= facts
         for output in outputs:
             derived = facts

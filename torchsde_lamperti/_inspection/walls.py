@@ -1,0 +1,77 @@
+"""Which of the walls that the user asked for can be reached."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._model import Model
+from .._options import BOUNDARIES, Options, parse_boundary
+from .boundaries import Boundaries
+from .probing import Probe, magnitude
+from .structure import Samples
+
+# A step handles one wall at a time, so the box must be this many of its deviations wide.
+_WIDTH = 4.0
+
+
+class WallSurvey(NamedTuple):
+    """The masks have the shape (2, 1, channels)."""
+
+    bounds: Tensor  # as declared
+    reflects: np.ndarray
+    absorbs: np.ndarray
+    rough: np.ndarray  # absorbing walls that are also bounds of the model, where g vanishes as a square root
+    conserves: bool
+    longest_step: float
+
+    @property
+    def cuts(self) -> np.ndarray:
+        """The walls that the model by itself would pass through."""
+        return self.reflects | (self.absorbs & ~self.rough)
+
+
+def asked_walls(model: Model, options: Options, channels: int, declared: bool, default: str) -> np.ndarray:
+    boundary = options.boundary
+    if boundary is None:
+        # An attribute without any of our words means something else.
+        attribute = getattr(model.sde, "boundary", None)
+        ours = isinstance(attribute, (str, list, tuple)) and any(repr(word) in repr(attribute) for word in BOUNDARIES)
+        boundary = attribute if ours else default
+    words = parse_boundary(boundary, channels)
+    if not declared and (words != "auto").any():
+        raise ValueError(f'boundary={boundary!r} needs a declared domain. Add options={{"domain": (lower, upper)}}.')
+    return words
+
+
+def find_walls(
+    words: np.ndarray,
+    bounds: Tensor,
+    g: Probe,
+    edges: Boundaries,
+    at: Samples,
+    crossed: np.ndarray,
+    conserves: bool,
+    diagonal: bool,
+) -> WallSurvey | None:
+    leaves = (edges.leak > 0) | (edges.outflow > 0)
+    stops = np.isin(edges.kinds(leaves), ("reflecting", "absorbing")).any(axis=1, keepdims=True)
+    if conserves:
+        # A conserved sum probably keeps a channel below its total. If not, the solve finds out: see `crossed`.
+        leaves[1] &= at.bounds[1] < at.start.sum(axis=1).max() * (1 - 1e-6)
+    leaves = leaves.any(axis=1, keepdims=True) | crossed
+    reflects, absorbs = (words == "reflect") & leaves, (words == "absorb") & (leaves | stops)
+    if not (reflects | absorbs).any():
+        return None
+    rough = absorbs & ~leaves & ((edges.noise_power == 0.5) | ~edges.inflow).all(axis=1, keepdims=True)
+    size = np.nan_to_num([magnitude(g.at(time, x), diagonal) for time in at.times for x in (at.inside, at.other)]).max(
+        axis=0
+    )
+    steps = np.where(
+        (reflects | absorbs).all(axis=0) & ~rough.any(axis=0),
+        ((at.bounds[1] - at.bounds[0]) / (_WIDTH * size)) ** 2,
+        np.inf,
+    )
+    return WallSurvey(bounds, reflects, absorbs, rough, conserves, float(steps.min()))
