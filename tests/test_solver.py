@@ -6,7 +6,22 @@ import numpy as np
 import pytest
 import torch
 import torchsde
-from cases import DTYPES, INF, METHODS, SDE, brownian_path, cir, noise, sis, solve, start, tanh_model, times
+from cases import (
+    DTYPES,
+    INF,
+    METHODS,
+    SDE,
+    brownian_path,
+    cir,
+    heston,
+    noise,
+    sis,
+    solve,
+    start,
+    tanh_model,
+    times,
+    wright_fisher,
+)
 
 import torchsde_lamperti as tl
 
@@ -121,6 +136,26 @@ def test_stored_state_is_logit_x_with_a_mark_for_the_bounds():
     stored = (torch.tensor([[-1e30], [math.log(3)], [1e30]], dtype=torch.float64),)
     torch.testing.assert_close(solve(sis(), y0, [0.0], extra=True)[1], stored)
     assert torch.equal(solve(sis(), y0, extra_solver_state=stored)[-1, ::2], y0[::2])
+
+
+@pytest.mark.parametrize(
+    ("sde", "x", "y"),
+    [
+        (
+            cir(0.5, 0.04, 1.0),
+            [[1.683736171657553e-10], [0.21285959853358197]],
+            [[-22.504835694055767], [-1.5471224924295444]],
+        ),
+        (wright_fisher(0, 0), [[0.0], [0.9129713034903144]], [[-1e30], [2.3504665398870666]]),
+        (heston(), [[91.78236114588395, 0.056198523227334124]], [[4.519420134783999, -2.8788647995214394]]),
+        # Stored when this floor hid the bound, so that Y was x.
+        (SDE(lambda t, x: 0.04 - x, lambda t, x: x.clamp(min=1e-8).sqrt()), [[0.03]], [[0.03]]),
+    ],
+)
+def test_a_state_in_the_first_format_continues(sde, x, y):
+    x, y = (torch.tensor(values, dtype=torch.float64) for values in (x, y))
+    resumed, fresh = (solve(sde, x, [0.0, 0.25], bm=noise(x, 64), extra_solver_state=e) for e in ((y,), None))
+    torch.testing.assert_close(resumed, fresh)
 
 
 @pytest.mark.parametrize("detach", [False, True])

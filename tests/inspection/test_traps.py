@@ -43,11 +43,13 @@ def test_no_trap_gives_a_wrong_path(name):
     sde, y0 = SDE(logistic, TRAPS[name]), start([0.5])
     # srk samples g on both sides of a switch, which makes it a poor oracle there.
     reference = solve(sde, y0, times(4), "milstein" if "branch" in name else "srk", 1 / 2048, noise(y0, 2048))
-    for method in METHODS:
-        for domain in [(0, 1)] if "zero" in name else [None, (0, 1)]:
-            assert (
-                sup_error(solve(sde, y0, times(4), method, 1 / 512, noise(y0, 2048), domain=domain), reference) < 4e-3
-            )
+    for method, domain in zip(METHODS, [(0, 1) if "zero" in name else None, (0, 1)], strict=True):
+        assert sup_error(solve(sde, y0, times(4), method, 1 / 512, noise(y0, 2048), domain=domain), reference) < 4e-3
+    # Declared or found, it is the same plan.
+    plans = [tl.explain(sde, y0, [0, 1], options=options) for options in ({}, {"domain": (0, 1)})]
+    assert (
+        "zero" in name or "no noise" in name or len({(plan.scheme, plan.domain, plan.transform) for plan in plans}) == 1
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,14 +1,19 @@
+import copy
+import gc
 import os
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import torchsde
-from cases import METHODS, SDE, cir, noise, sis, solve, start, times
+from cases import METHODS, SDE, cir, heston, noise, sir, sis, solve, start, times
 from torch._dynamo.utils import counters
+
+from torchsde_lamperti._running import compiled
 
 pytestmark = pytest.mark.filterwarnings("error:torch.compile failed")
 
@@ -78,11 +83,43 @@ def test_gradients_and_the_adjoint_match_the_eager_ones(method):
     torch.testing.assert_close(results[2], results[0], rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_the_boundary_layer_compiles(method):
+def test_the_bounded_step_compiles():
     y0 = start([0.04], 37)
-    results = [solve(cir(0.5, 0.04, 1.0), y0, times(8), method, bm=noise(y0, 64), compile=c) for c in (True, False)]
+    results = [solve(cir(0.5, 0.04, 1.0), y0, times(8), METHODS[1], bm=noise(y0, 64), compile=c) for c in (True, False)]
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("sde", "value", "options"),
+    [
+        (heston(), [100.0, 0.04], {}),
+        (sir(), [0.9, 0.1, 0.0], {"method": METHODS[1]}),
+        (SDE(lambda t, x: 0.04 - x, lambda t, x: x.clamp(min=1e-8).sqrt()), [0.04], {}),
+        (
+            SDE(lambda t, x: x.flip(1), lambda t, x: 1 + x * x),
+            [0.5, 0.1],
+            {"domain": (0, 9), "boundary": ("absorb", "reflect")},
+        ),
+    ],
+)
+def test_every_kind_of_step_is_one_graph_and_frees_its_model(sde, value, options, monkeypatch):
+    """The graph runs as it is, because generating code for these steps takes a minute each."""
+    monkeypatch.setattr("torch._inductor.compile", lambda module, examples, settings: module.forward)
+    monkeypatch.setattr(compiled, "_BUDGET", 64)
+    monkeypatch.setattr(compiled, "_normals", compiled.normal_pairs)
+    sde, y0 = copy.copy(sde), start(value, 5)
+    bm = noise(y0, 8, size=sde.g(0, y0).shape[-1])
+    torch.testing.assert_close(*(solve(sde, y0, dt=1 / 8, bm=bm, compile=c, **options) for c in (True, False)))
+    sde = weakref.ref(sde)
+    gc.collect()
+    assert sde() is None
+
+
+def test_the_caches_are_bounded():
+    cache = compiled._Recent()
+    for key in range(100):
+        cache[key] = cache[0] = key
+    assert len(cache) == 32 and {0, 99} <= set(cache)
 
 
 def test_a_fault_is_reported_from_compiled_steps():

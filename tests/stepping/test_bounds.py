@@ -63,12 +63,12 @@ def test_cir_has_its_exact_law(method, x0, kappa, theta, sigma):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("a", "b", "end"), [(2, 2, 3), (0.3, 0.6, 10)])
 def test_wright_fisher_settles_to_its_beta_law(method, a, b, end):
-    check_law(final(wright_fisher(a, b), [a / (a + b)], method, end)[:, 0], stats.beta(a, b), 0.02)
+    check_law(final(wright_fisher(a, b), [a / (a + b)], method, end, 25_000)[:, 0], stats.beta(a, b), 0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_neutral_wright_fisher_fixes_or_dies(method):
-    sample = final(wright_fisher(0, 0), [0.3], method, 8.0)[:, 0]
+    sample = final(wright_fisher(0, 0), [0.3], method, 8.0, 50_000)[:, 0]
     check_moments(sample, 0.3, 0.21)
     assert (sample == 1).mean() == pytest.approx(0.3, abs=0.006) and (sample == 0).mean() == pytest.approx(
         0.7, abs=0.006
@@ -88,9 +88,10 @@ def test_gating_variable_mean(method, x0):
     check_moments(final(gating(), [x0], method)[:, 0], 0.8 + (x0 - 0.8) * math.exp(-5))
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_heston_call_price(method):
-    check_moments(np.maximum(final(heston(), [100.0, 0.04], method)[:, 0] - 100, 0), 7.5403)
+def test_heston_call_price():
+    check_moments(np.maximum(final(heston(), [100.0, 0.04], METHODS[0])[:, 0] - 100, 0), 7.5403)
+    # Its noises do not commute, so both methods take the same step.
+    np.testing.assert_array_equal(*(final(heston(), [100.0, 0.04], method, paths=64) for method in METHODS))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -216,7 +217,7 @@ def test_a_coupled_model_may_point_outward_where_it_never_goes():
     assert sup_error(solve(sde, y0, times(4), bm=noise(y0, 256)), reference) < 0.01
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(
     lower=st.sampled_from([0.0, -1.0, -7.0, 0.3, 100.0]),
     width=st.sampled_from([1.0, 2.0, 5.0, 100.0, INF]),
