@@ -45,7 +45,14 @@ def test_parameters_are_recovered_to_ten_percent(tmp_path):
     assert numbers(text, "rate")[-1] < 10 and numbers(text, "noise")[-1] < 10
 
 
+def test_a_drift_diffusion_model_is_recovered_to_ten_percent(tmp_path):
+    text = run("drift_diffusion", tmp_path)
+    assert all(numbers(text, name)[-1] < 10 for name in ("drift", "threshold", "start"))
+    assert (tmp_path / "output/drift_diffusion.png").exists()
+
+
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_humidity(tmp_path, processes):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     torchrun += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
@@ -70,6 +77,7 @@ def gradients(rank, folder):
         dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_process_gradient(tmp_path):
     torch.multiprocessing.spawn(gradients, args=(tmp_path,), nprocs=2)
     gradients(None, tmp_path)

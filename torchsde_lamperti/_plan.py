@@ -90,7 +90,7 @@ def _loses_drift(survey: Survey, dt: float) -> bool:
     if survey.noise_scale is None or not survey.boundaries.finite.any(axis=0).all():
         return True
     # A logarithm of a float32 is below 128, where the spacing is 2⁻¹⁷ at most.
-    return host(survey.model.magnitude(survey.noise_scale)).min() * math.sqrt(dt) < 2.0**-10
+    return float(host(survey.model.magnitude(survey.noise_scale)).min()) * math.sqrt(dt) < 2.0**-10
 
 
 def _order(survey: Survey, high_order: bool) -> float:

@@ -39,6 +39,7 @@ TRAPS = {
 
 
 @pytest.mark.parametrize("name", TRAPS)
+@pytest.mark.slow
 def test_no_trap_gives_a_wrong_path(name):
     sde, y0 = SDE(logistic, TRAPS[name]), start([0.5])
     # srk samples g on both sides of a switch, which makes it a poor oracle there.

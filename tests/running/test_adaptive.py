@@ -6,6 +6,7 @@ from cases import METHODS, SDE, cir, heston, noise, sis, solve, start, sup_error
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("sde", "value"), [(sis(2.0), 0.5), (cir(2, 0.09, 0.3), 0.09)])
+@pytest.mark.slow
 def test_a_tighter_tolerance_gives_a_smaller_error(method, sde, value):
     y0 = start([value], 32)
     bm = torchsde.BrownianInterval(0, 1, y0.shape, y0.dtype, entropy=1, dt=1e-3, levy_area_approximation="space-time")

@@ -70,6 +70,7 @@ def test_default_noise_has_the_right_variance_on_uneven_steps():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_gradients_and_the_adjoint_match_the_eager_ones(method):
     sde, y0 = Logistic(), Y0.clone().requires_grad_()
     results = [

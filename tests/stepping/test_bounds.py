@@ -52,6 +52,7 @@ def check_law(sample, law, tolerance):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("x0", [0.04, 0.0])
 @pytest.mark.parametrize(("kappa", "theta", "sigma"), [(2, 0.09, 0.3), (1, 0.04, 0.3), (0.5, 0.04, 1)])
+@pytest.mark.slow
 def test_cir_has_its_exact_law(method, x0, kappa, theta, sigma):
     scale = sigma**2 * -math.expm1(-kappa) / (4 * kappa)
     law = stats.ncx2(4 * kappa * theta / sigma**2, max(x0 * math.exp(-kappa) / scale, 1e-12), scale=scale)
@@ -62,11 +63,13 @@ def test_cir_has_its_exact_law(method, x0, kappa, theta, sigma):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("a", "b", "end"), [(2, 2, 3), (0.3, 0.6, 10)])
+@pytest.mark.slow
 def test_wright_fisher_settles_to_its_beta_law(method, a, b, end):
     check_law(final(wright_fisher(a, b), [a / (a + b)], method, end, 25_000)[:, 0], stats.beta(a, b), 0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_neutral_wright_fisher_fixes_or_dies(method):
     sample = final(wright_fisher(0, 0), [0.3], method, 8.0, 50_000)[:, 0]
     check_moments(sample, 0.3, 0.21)
@@ -77,6 +80,7 @@ def test_neutral_wright_fisher_fixes_or_dies(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("x0", [1e-12, 5.0])
+@pytest.mark.slow
 def test_mean_reverting_geometric_mean(method, x0):
     sde = SDE(lambda t, x: 2 * (1 - x), lambda t, x: 0.6 * x)
     check_moments(final(sde, [x0], method)[:, 0], 1 + (x0 - 1) * math.exp(-2))
@@ -84,10 +88,12 @@ def test_mean_reverting_geometric_mean(method, x0):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("x0", [0.0, 1e-12, 0.5, 1.0])
+@pytest.mark.slow
 def test_gating_variable_mean(method, x0):
     check_moments(final(gating(), [x0], method)[:, 0], 0.8 + (x0 - 0.8) * math.exp(-5))
 
 
+@pytest.mark.slow
 def test_heston_call_price():
     check_moments(np.maximum(final(heston(), [100.0, 0.04], METHODS[0])[:, 0] - 100, 0), 7.5403)
     # Its noises do not commute, so both methods take the same step.

@@ -78,6 +78,7 @@ def check_orders(sde, y0, least=LEAST, size=None, oracle="srk", fine=4096, oracl
 
 
 @pytest.mark.parametrize("name", REFERENCE_CASES)
+@pytest.mark.slow
 def test_order_against_a_fine_reference(name):
     sde, value, domain = REFERENCE_CASES[name]
     y0 = start(value, 16 if name == "ring" else 128)
@@ -89,6 +90,7 @@ def test_order_against_a_fine_reference(name):
 @pytest.mark.parametrize(
     ("plain", "model", "scale"), [(sis, "SIS", 2.0), (nagumo, "Nagumo", 2.0), (allen_cahn, "AllenCahn", 1.5)]
 )
+@pytest.mark.slow
 def test_order_on_the_papers_models(plain, model, scale):
     """Allen–Cahn's λ counts double: its Y has the noise 2λ, and an unstable point where H' = 1 + λ².
 
@@ -110,16 +112,19 @@ def test_order_on_cir():
     check_orders(cir(2, 0.09, 0.3), start([0.04], 256), dict.fromkeys(METHODS, 0.9))
 
 
+@pytest.mark.slow
 def test_order_for_a_stratonovich_model_with_inward_drift():
     g = lambda t, x: x * (1 - x) * (1 + x)  # noqa: E731
     ito = SDE(lambda t, x: 1 - 2 * x + g(t, x) * (1 - 3 * x**2) / 2, g)
     check_orders(SDE(lambda t, x: 1 - 2 * x, g, sde_type="stratonovich"), start([0.2], 128), oracle_sde=ito)
 
 
+@pytest.mark.slow
 def test_order_with_a_noise_scale_that_depends_on_time():
     check_orders(SDE(sis().f, lambda t, x: (1 + t) * x * (1 - x)), start([0.4], 128))
 
 
+@pytest.mark.slow
 def test_order_with_scalar_noise_that_couples_the_channels():
     sde = SDE(lambda t, x: x * (1 - x) * x.flip(1), lambda t, x: (x * (1 - x) * (1 + x.flip(1)))[..., None], "scalar")
     check_orders(sde, start([0.3, 0.6], 128), size=1)
@@ -132,6 +137,7 @@ def test_order_with_additive_noise():
 
 
 @pytest.mark.parametrize("wave", [0.0, 0.5])
+@pytest.mark.slow
 def test_correlated_noise_keeps_the_full_order(wave):
     """diag(g)·Σ is diagonal noise driven by ΣW. With unit rows in Σ, torchsde's srk solves that at order 1.5."""
     mixing = torch.tensor([[1.0, 0.0], [-0.6, 0.8]], dtype=torch.float64)
@@ -155,6 +161,7 @@ def test_correlated_noise_keeps_the_full_order(wave):
 
 @pytest.mark.parametrize(("sde_type", "oracle"), [("ito", "euler"), ("stratonovich", "heun")])
 @pytest.mark.parametrize("noise_type", ["diagonal", "general"])
+@pytest.mark.slow
 def test_coupled_noise_converges_at_order_one_half(sde_type, oracle, noise_type):
     def g(t, x):
         own, crossed = x * (1 - x) * (0.5 + 2 * x.flip(1)), x * (1 - x) * x

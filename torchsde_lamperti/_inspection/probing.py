@@ -69,7 +69,7 @@ class Probe:
 
             def follows(moved: np.ndarray, time: float = time, before: np.ndarray = before) -> bool:
                 still = np.broadcast_to(~moved, x.shape)
-                return (np.nan_to_num(self.at(time, np.where(moved, other, x)))[still] != before[still]).any()
+                return bool((np.nan_to_num(self.at(time, np.where(moved, other, x)))[still] != before[still]).any())
 
             if self.shared:
                 copies = self.at(time, x[:1].repeat(len(x), axis=0))

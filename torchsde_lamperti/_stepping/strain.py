@@ -37,8 +37,8 @@ def explicit_strain(sde: TransformedSDE, limit: float, step: Step, start: Point)
     noise = sde.model.times(sigma, step.dw)
     once = h * sde.drift(t, y + (drift + noise), step) - drift
     error = (h * sde.drift(t, y + once, step) - drift).abs() / limit**2
-    # A wild overshoot can land where F is flat.
-    error = torch.maximum(error, once.abs() / 1.5)
+    # A wild overshoot can land where F is nearly flat.
+    error = torch.maximum(error, torch.minimum(once.abs() / 1.5, 10 * error))
     if not sde.additive:
         once = sde.kick(t, y + noise, step.dw, h) - noise
         error = torch.maximum(error, (sde.kick(t, y + once, step.dw, h) - noise).abs())

@@ -14,7 +14,7 @@ import math
 import operator
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -39,7 +39,7 @@ _READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tens
 # These do so for tensors inside a list, as in torch.tensor([t, 1]).
 _BUILDERS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
 
-# torch keeps one process-wide flag for "inside a dispatch mode", which overlapping threads would corrupt.
+# torch keeps the dispatch mode's flag and the compiler's stance process-wide, which overlapping threads would corrupt.
 _LOCK = threading.RLock()
 
 
@@ -90,7 +90,7 @@ def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *,
     t, x = t.detach().clone(), x.detach().clone(memory_format=torch.contiguous_format)
     watcher = _Watcher(physical(t), physical(x), at_zero)
     # Gradients stay on: this may be the model's first call, and whatever it caches must keep its graph.
-    with _LOCK, uncompiled(), _ReadWatcher(watcher), watcher:
+    with uncompiled(), _ReadWatcher(watcher), watcher:
         value = function(t, x)
     facts, read = watcher.facts(physical(value)), watcher.read
     if watcher.blank or watcher.foreign:
@@ -112,9 +112,12 @@ def trace(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, *,
     )
 
 
-def uncompiled() -> contextlib.AbstractContextManager:
-    """A compiled network that meets a dispatch mode would give up compiling for good."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else contextlib.nullcontext()
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """For watching a call. A compiled network that meets a dispatch mode would give up compiling for good."""
+    compiling = "torch._dynamo" in sys.modules
+    with _LOCK, torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext():
+        yield
 
 
 class _Watcher(TorchDispatchMode):
