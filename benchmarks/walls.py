@@ -84,9 +84,9 @@ def orders():
                 x = moved if boundary == "reflect" else moved * (x > 0)
             errors.append([float(end.double().mean()) / exact - 1 for end in (ours, x)])
         for name, column in zip((METHOD, "clamped Euler"), np.array(errors).T, strict=True):
-            order = -np.polyfit(np.log(steps), np.log(np.abs(column)), 1)[0]
-            rows.append([boundary, name, *(f"{100 * error:+.2f}" for error in column), f"{order:.2f}"])
-    table(["wall", "error of the mean, %", *(f"{count} steps" for count in steps), "order"], rows)
+            order = -np.polyfit(np.log(steps[:3]), np.log(np.abs(column[:3])), 1)[0]  # beyond, ours is sampling error
+            rows.append([boundary, name, *(f"{100 * error:+.2f}" for error in column), f"{order:.1f}"])
+    table(["wall", "error of the mean, %", *(f"{count} steps" for count in steps), "order, 4 to 16"], rows)
 
 
 def gillespie(stoichiometry, rates, start, end, runs):

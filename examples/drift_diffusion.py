@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
-from torchsde_lamperti import first_passage
+from torchsde_lamperti import GridBrownian, first_passage
 
 TRUTH = {"drift": 0.8, "threshold": 1.0, "start": -0.3}
 END, DT = 5.0, 0.1
@@ -29,9 +29,9 @@ class Evidence(torch.nn.Module):
     def g(self, t, x):
         return torch.ones_like(x)
 
-    def decide(self, trials, ts):
+    def decide(self, trials, ts, bm=None):
         options = {"domain": (-self.threshold, self.threshold)}
-        return first_passage(self, self.start.expand(trials, 1), ts, dt=DT, options=options)
+        return first_passage(self, self.start.expand(trials, 1), ts, bm, dt=DT, options=options)
 
 
 def exact_density(t, side, drift, threshold, start):
@@ -49,31 +49,35 @@ def observations(trials):
     return torch.tensor(np.tile(t, 2)[drawn]), torch.tensor(np.where(drawn < len(t), 1.0, -1.0))
 
 
-def fit(times, choices, iterations, paths):
+def fit(times, choices, paths):
     model, ts = Evidence(), torch.linspace(0, END, round(END / DT) + 1)
     undecided = (times > ts[:, None]).float().mean(1)
-    optimiser = torch.optim.Adam(model.parameters(), lr=0.06, betas=(0.8, 0.9))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
-    for _ in range(iterations):
-        survival = model.decide(paths, ts).survival.mean(1)
+    weights = 1 / (undecided * (1 - undecided) + 0.01)  # the first few answers say the most about the start
+    # On one fixed noise the loss is smooth, so the descent can use curvature.
+    bm = GridBrownian(0, END, (paths, 1), entropy=0, dt=DT)
+    optimiser = torch.optim.LBFGS(model.parameters(), max_iter=30, line_search_fn="strong_wolfe")
+
+    def loss():
+        survival = model.decide(paths, ts, bm).survival.mean(1)
         # Wald's identity gives the mean choice from the mean time, and so with a gradient.
         mean_choice = (model.start + model.drift * torch.trapezoid(survival, ts)) / model.threshold
-        loss = (survival - undecided).square().sum() + 0.1 * (mean_choice - choices.mean()).square()
+        value = (weights * (survival - undecided).square()).sum() + 5 * (mean_choice - choices.mean()).square()
         optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        schedule.step()
+        value.backward()
+        return value
+
+    optimiser.step(loss)
     return model
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="use fewer paths and iterations")
+    parser.add_argument("--quick", action="store_true", help="use fewer paths")
     parser.add_argument("--out", type=Path, default=Path("output"))
     args = parser.parse_args()
     np.random.seed(0)
 
-    model = fit(*observations(100_000), *((100, 4000) if args.quick else (200, 16_000)))
+    model = fit(*observations(100_000), 20_000 if args.quick else 100_000)
     print(f"{'':10}{'true':>8}{'fitted':>8}{'error, %':>10}")
     for name, value in TRUTH.items():
         fitted = getattr(model, name).item()

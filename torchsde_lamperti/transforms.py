@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -45,11 +45,11 @@ class LampertiTransform(abc.ABC):
 
     def slope(self, x: Tensor) -> Tensor:
         """J = dx/dy = 1/Φ'(x), the shape that g has up to its scale."""
-        return 1 / torch.func.grad(lambda x: self.forward(x).sum())(x)
+        return 1 / _derivative(self.forward, x)
 
     def slope_derivative(self, x: Tensor) -> Tensor:
         """dJ/dx."""
-        return torch.func.grad(lambda x: self.slope(x).sum())(x)
+        return _derivative(self.slope, x)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.forward(x)
@@ -227,6 +227,14 @@ def box_transform(lower: Tensor, upper: Tensor) -> BoxTransform:
     ]
     parts = [(mask, part) for mask, part in parts if host(mask).any()]
     return parts[0][1] if len(parts) == 1 else MixedTransform(lower, upper, parts)
+
+
+def _derivative(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    derivative = torch.func.grad(lambda x: function(x).sum())
+    if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+        return derivative(x)
+    with torch.inference_mode(False), torch.no_grad():  # in which older versions of torch return 0
+        return derivative(x.clone())
 
 
 def _like(bound: Bound, like: Tensor) -> Tensor:

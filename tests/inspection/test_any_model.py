@@ -158,7 +158,7 @@ def test_random_models_agree_with_euler(data, channels, method, value, spread):
 
 GUARDS = {
     "clamp": lambda x: x.clamp(min=1e-8).sqrt(),
-    "abs": lambda x: (x.abs() + 1e-10).sqrt(),
+    "abs": lambda x: (x.abs() + 1e-10).sqrt_(),
     "relu": lambda x: torch.sqrt(1e-6 + torch.relu(x)),
     "maximum": lambda x: (4 * torch.maximum(x, torch.tensor(1e-5))) ** 0.5 / 2,
 }

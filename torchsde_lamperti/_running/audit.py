@@ -44,7 +44,8 @@ class Audit:
         self.tap = Tap(points, lambda point, state: self._states.update({point: state.clone()}))
 
     def complaint(self) -> str | None:
-        if not _WANTED.get():
+        # The differences of a drift with dropout are all chance.
+        if not _WANTED.get() or self._plan.survey.f.random:
             return None
         with self._probing():
             return self._judge()
