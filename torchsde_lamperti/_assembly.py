@@ -23,7 +23,7 @@ from ._stepping.rates import RateHalves
 from ._stepping.secant import Drift
 from ._stepping.shark import Shark
 from ._stepping.splitting import Splitting
-from ._stepping.strain import Gauge, bounded_strain, explicit_strain, handover_strain
+from ._stepping.strain import Gauge, bounded_strain, explicit_strain, handover_strain, rate_strain
 from ._stepping.walls import Walls
 from ._tensors import collapsed
 
@@ -41,7 +41,7 @@ class Part(NamedTuple):
 class Assembly:
     def __init__(self, survey: Survey, options: Options, high_order: bool, adaptive: bool) -> None:
         self._survey, self._options, self._edges = survey, options, survey.boundaries
-        self._shark = high_order and survey.commutes
+        self._high_order, self._shark = high_order, high_order and survey.commutes
         # An Itô step with σ frozen can converge to the wrong solution if its length depends on the noise.
         self._frozen = survey.model.ito and not survey.commutes and not adaptive
         self._mu = None if options.mu is None else as_mu(options.mu, survey.inside)
@@ -60,11 +60,11 @@ class Assembly:
 
     def by_rates(self) -> Part:
         assert self.rates is not None
-        survey, bounded = self._survey, self._bounded(self._survey.chart)
+        survey = self._survey
         sde = TransformedSDE(survey.model, survey.chart, survey.noise_scale, survey.additive)
         halves = RateHalves(self.rates, sde, corrects=not self._frozen)
         scheme = Splitting(sde, ode.euler, frozen=self._frozen, halves=halves)
-        return Part(sde, scheme, functools.partial(bounded_strain, bounded, False), "splitting, symmetric, by rates")
+        return Part(sde, scheme, functools.partial(rate_strain, sde, self.rates), "splitting, symmetric, by rates")
 
     def bounded_alone(self) -> Part:
         chart = PlainChart(self._survey.chart)
@@ -115,13 +115,15 @@ class Assembly:
         return Part(inner.sde, scheme, gauge, f"{inner.description}; the bounded step near the bounds", bounded)
 
     def _in_papers_setting(self, chart: Chart) -> bool:
-        """Intervals with natural bounds, or one channel with additive noise, for which the step is Euler's own.
+        """Intervals with natural bounds, or models on the whole line for which its step is Euler's own.
 
         Elsewhere the paper's step has errors unlike Euler's, and needs a second evaluation to be sure of smaller ones.
         """
         survey, edges = self._survey, self._edges
         if not edges.finite.any():
-            return survey.g.facts.degree == 0 and survey.inside.shape[1] == 1
+            # A network's call is dear, and its users want the speed. `lamperti_srk` still makes the second one.
+            network = self._frozen and not self._high_order and survey.g.trace.tape and survey.g.trace.tape.is_dense()
+            return bool(network) or (survey.g.facts.degree == 0 and survey.inside.shape[1] == 1)
         natural = not (edges.inflow | edges.rough).any()
         return not isinstance(chart, PlainChart) and natural and survey.commutes and bool(edges.finite.all())
 

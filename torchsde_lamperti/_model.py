@@ -115,7 +115,7 @@ class Model:
 
     def _confined(self, x: Tensor) -> Tensor:
         if self.walls is not None:
-            x = torch.where(x < self.walls[0], self.walls[0], torch.where(x > self.walls[1], self.walls[1], x))
+            x = torch.clamp(x, *self.walls)
         return x if self.pinned is None else torch.where(*self.pinned, x)
 
     def _f(self, t: Tensor, x: Tensor) -> Tensor:

@@ -48,6 +48,8 @@ def declared_domain(model: Model, options: Options, y0: Tensor) -> tuple[Lampert
 def find_zeros(f: Probe, g: Probe, start: np.ndarray, times: list[float], diagonal: bool) -> np.ndarray:
     """The nearest zeros of g around the start, per channel, and per path if they differ by path."""
     bounds = WHOLE_LINE * np.ones((1, 1, start.shape[1]))
+    if g.couples_channels and g.trace.tape is not None and g.trace.tape.is_dense():
+        return bounds  # its zeros move with the other channels
     # A g such as t·x(1 − x) shows no zeros at first, so later times fill in the channels still open.
     for time in times[: (1 + g.facts.timed) * bool(g.facts.degree)]:
         anchor, noisy = _anchor(f, g, start, time, diagonal)

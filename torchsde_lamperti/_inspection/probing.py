@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._tensors import differentiating, from_host, host, physical, transforming
 from .._tracing.facts import UNKNOWN, Facts, Trace, trace
-from .._tracing.tape import storage
+from .._tracing.tape import Tape, storage
 from .._tracing.unknowns import fixed_on
 
 Coefficient = Callable[[Tensor, Tensor], Tensor]
@@ -31,12 +31,14 @@ class Probe:
         self._t, self._x, self.precision = t, x, np.float32 if x.dtype == torch.float32 else np.float64
         first = _observe(function, t, x)
         self.value, before = first.value, random_state(x.device)
+        then = t.new_full((), later)
         try:
-            self.trace = _observe(function, t.new_full((), later), nearby)
+            self.trace = _confirmed(function, first, (t, x), (then, nearby))
         except Exception:
             self.trace = Trace(first.value, UNKNOWN)
         self.random = not torch.equal(before, random_state(x.device))
-        self.trace = self._verified(first, self.trace)
+        if self.random:
+            self.trace = Trace(first.value, UNKNOWN)
         tape = self.trace.tape
         self.function: Coefficient = (lambda t, x: function(t.clone(), x.clone())) if tape is None else tape.run
         self.facts = self.on_bounds = self.trace.facts
@@ -118,21 +120,29 @@ class Probe:
         values = np.concatenate([self.at(time, padded[at : at + batch]) for at in range(0, len(flat), batch)])
         return values[: len(flat)].reshape(states.shape + values.shape[2:])
 
-    def _verified(self, first: Trace, second: Trace) -> Trace:
-        """`second`, if its operations also explain the first call. Work that no operator shows does not repeat so."""
-        # The formula of a derivative turns Python numbers into new tensors.
-        constants = [tensor for tensor in second.constants if tensor.dim() or not transforming()]
-        known = first.made | {storage(tensor) for tensor in first.constants}
-        sound = not self.random and first.facts is not UNKNOWN and all(storage(c) in known for c in constants)
-        if sound and second.tape is not None:
-            with torch.no_grad():
-                again = second.tape.run(self._t, self._x)
-            sound = again.shape == first.value.shape and torch.equal(again.nan_to_num(), first.value.nan_to_num())
-        if sound or second.facts is UNKNOWN:
-            return second
-        # Chance acts like a dependence on time.
-        facts = second.facts | Facts(np.inf, timed=True, mixed=True) if self.random else UNKNOWN
-        return dataclasses.replace(second, facts=facts, per_path=True, writes=True, tape=None)
+
+def _confirmed(
+    function: Coefficient, first: Trace, start: tuple[Tensor, Tensor], other: tuple[Tensor, Tensor]
+) -> Trace:
+    """A trace whose operations explain two calls. Work that no operator shows does not repeat in that way."""
+    t, x = other
+    if first.tape is not None and all(isinstance(tensor, torch.nn.Parameter) for tensor in first.constants):
+        value = function(t.clone(), x.clone())
+        if _explains(first.tape, t, x, value):
+            return first
+    # The first call may have set something up. A tensor that is new in the second came from where we cannot see.
+    second, known = _observe(function, t, x), first.made | {storage(tensor) for tensor in first.constants}
+    # The formula of a derivative turns Python numbers into new tensors.
+    constants = [tensor for tensor in second.constants if tensor.dim() or not transforming()]
+    sound = first.facts is not UNKNOWN and all(storage(tensor) in known for tensor in constants)
+    if sound and second.tape is not None:
+        sound = _explains(second.tape, *start, first.value)
+    return second if sound else dataclasses.replace(second, facts=UNKNOWN, per_path=True, writes=True, tape=None)
+
+
+def _explains(tape: Tape, t: Tensor, x: Tensor, value: Tensor) -> bool:
+    with torch.no_grad():
+        return torch.equal(tape.run(t, x).nan_to_num(), value.nan_to_num())
 
 
 def _observe(function: Coefficient, t: Tensor, x: Tensor) -> Trace:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import all_finite
+from .._tensors import all_finite, host
 from ..transforms import FAR, BoxTransform, IdentityTransform, LampertiTransform, is_closed_form
 from .point import Point
 
@@ -31,6 +31,7 @@ class Chart:
         self._floor = (lower + floor[0], upper - floor[1])
         self._box = transform if isinstance(transform, BoxTransform) and is_closed_form(transform) else None
         self.is_identity, self.some_point = type(transform) is IdentityTransform, inside[: len(lower)]
+        self.is_free = self.is_identity and not host(lower.isfinite() | upper.isfinite()).any()
         self._sign: Tensor | float = 1.0
         self._range: tuple[Tensor, Tensor] | None = None
         if self._box is None:
@@ -45,17 +46,17 @@ class Chart:
 
     def held(self, y: Tensor) -> Tensor:
         """X, kept far enough from the bounds for f/g to be accurate. Y itself is never clamped."""
-        return torch.clamp(self.inverse(y), *self._held)
+        return self.hold(self.inverse(y))
 
     def hold(self, x: Tensor) -> Tensor:
-        return torch.clamp(x, *self._held)
+        return x if self.is_free else torch.clamp(x, *self._held)
 
     def clipped(self, y: Tensor) -> Tensor:
         """X, as close to the truth as the user's f and g can take it."""
         return self.clip(self.inverse(y))
 
     def clip(self, x: Tensor) -> Tensor:
-        return torch.clamp(x, *self._floor)
+        return x if self.is_free else torch.clamp(x, *self._floor)
 
     def inverse(self, y: Tensor) -> Tensor:
         return self.transform.inverse(y if self._range is None else torch.clamp(y, *self._range))

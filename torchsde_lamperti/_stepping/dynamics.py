@@ -37,8 +37,8 @@ class TransformedSDE:
     def drift(self, t: Tensor, y: Tensor, step: Step) -> Tensor:
         """The Stratonovich drift of Y, the paper's H + μ. All its terms use one point, so that they cancel."""
         x = self.chart.held(y)
-        rate = self.model.f(t, x) / self.chart.transform.slope(x)
-        if not self.model.ito and self.drift_cap is None:
+        rate = self._rate(t, x)
+        if self.drift_cap is None and (not self.model.ito or (self.additive and self.chart.is_identity)):
             return rate
         sigma = self.sigma(t, x, step.h)
         rate = self._tame(rate, step.h, self.model.variance(sigma))
@@ -47,13 +47,14 @@ class TransformedSDE:
     def bare_drift(self, t: Tensor, y: Tensor, step: Step) -> Tensor:
         """f/J, for schemes whose noise sub-step makes the Itô correction."""
         x = self.chart.held(y)
-        return self._tame(self.model.f(t, x) / self.chart.transform.slope(x), step.h, 0.0)
+        return self._tame(self._rate(t, x), step.h, 0.0)
 
     def sigma(self, t: Tensor, x: Tensor, h: Tensor | None = None) -> Tensor:
         """σ at x. Given `h`, it is capped where one step of it would cross more than a unit of Y."""
         if self.noise_scale is not None:
             return self.noise_scale
-        sigma = self.model.g(t, x) / self.per_row(self.chart.transform.slope(x))
+        sigma = self.model.g(t, x)
+        sigma = sigma if self.chart.is_identity else sigma / self.per_row(self.chart.transform.slope(x))
         if h is None or self.noise_cap is None:
             return sigma
         cap = self.per_row(self.noise_cap * h.rsqrt())
@@ -78,6 +79,8 @@ class TransformedSDE:
 
     def frozen_noise(self, x: Tensor, sigma: Tensor, step: Step) -> Tensor:
         """How far dX = g dW (Itô) carries Y with σ held at its value at x: order 1/2, unless σ is constant."""
+        if self.chart.is_identity:
+            return self.model.times(sigma, step.dw)
         curvature = self.model.variance(sigma) * self.chart.transform.slope_derivative(x)
         return torch.addcmul(self.model.times(sigma, step.dw), curvature, step.h, value=-0.5)
 
@@ -115,6 +118,10 @@ class TransformedSDE:
 
     def per_row(self, value: Tensor) -> Tensor:
         return value if self.model.diagonal else value.unsqueeze(-1)
+
+    def _rate(self, t: Tensor, x: Tensor) -> Tensor:
+        f = self.model.f(t, x)
+        return f if self.chart.is_identity else f / self.chart.transform.slope(x)
 
     def _directions(self, dw: Tensor) -> list[Tensor]:
         # The signs cancel for an element-wise g. If g does couple channels or paths, they give the cross terms mean

@@ -41,16 +41,19 @@ class Splitting:
             middle = self._noise(step, start)
             end = middle.plus(self.ode(field, t, middle.value, h))
         else:
-            end = self._noise(step, start.plus(self.ode(field, t, start.base, h)))
+            # On the whole line, freezing σ at the start makes this Euler's own step.
+            at = start if self.frozen and self.sde.chart.is_free else None
+            end = self._noise(step, start.plus(self.ode(field, t, start.base, h)), at)
         return end, [(1.0, t, start.base)]
 
     def _field(self, step: Step) -> Field:
         drift: Callable = self.sde.bare_drift if self.frozen else self.sde.drift
         return lambda t, y: drift(t, y, step) if self.mu is None else drift(t, y, step) - self.mu
 
-    def _noise(self, step: Step, point: Point) -> Point:
+    def _noise(self, step: Step, point: Point, frozen_at: Point | None = None) -> Point:
         if self.frozen:
-            t, x = step.t if self.halves is None else step.t + step.h / 2, self.sde.chart.held(point.value)
+            t = step.t if self.halves is None else step.t + step.h / 2
+            x = self.sde.chart.held(point.value if frozen_at is None else frozen_at.base)
             move = self.sde.frozen_noise(x, self.sde.sigma(t, x, step.h), step)
         elif self.sde.noise_scale is None:
             move = self.sde.noise_flow(point.value, step)

@@ -16,6 +16,7 @@ from .bounded import Bounded
 from .dynamics import Step, TransformedSDE
 from .handover import Handover
 from .point import Point
+from .rates import Rates
 
 
 class Strain(NamedTuple):
@@ -33,10 +34,12 @@ def explicit_strain(sde: TransformedSDE, limit: float, step: Step, start: Point)
     that merely integrates another for no problem. A constant F and σ, for which the scheme is exact, give 0.
     """
     y, t, h = start.base, step.t, step.h
-    drift, sigma = h * sde.drift(t, y, step), sde.sigma(t, sde.chart.held(y), h)
+    # Without a chart, Itô's correction is only a part of the noise's own strain.
+    field = sde.bare_drift if sde.chart.is_free else sde.drift
+    drift, sigma = h * field(t, y, step), sde.sigma(t, sde.chart.held(y), h)
     noise = sde.model.times(sigma, step.dw)
-    once = h * sde.drift(t, y + (drift + noise), step) - drift
-    error = (h * sde.drift(t, y + once, step) - drift).abs() / limit**2
+    once = h * field(t, y + (drift + noise), step) - drift
+    error = (h * field(t, y + once, step) - drift).abs() / limit**2
     # A wild overshoot can land where F is nearly flat.
     error = torch.maximum(error, torch.minimum(once.abs() / 1.5, 10 * error))
     if not sde.additive:
@@ -63,6 +66,13 @@ def bounded_strain(bounded: Bounded, linear_drift: bool, step: Step, start: Poin
         assert secant.residual is not None
         error = torch.maximum(error, (h * h * secant.residual).abs() / 3)
     return Strain(torch.maximum(error, scale * crowding / (8 if linear_drift else 1.5)), scale)
+
+
+def rate_strain(sde: TransformedSDE, rates: Rates, step: Step, start: Point) -> Strain:
+    """The rates and the variance of Y over a step, which need no scale."""
+    up, down = rates(step.t, sde.chart.clipped(start.base))
+    variance = sde.model.variance(sde.sigma(step.t, sde.chart.held(start.base)))
+    return Strain(step.h * torch.maximum(up + down, variance), torch.ones_like(up))
 
 
 def handover_strain(handover: Handover, inner: Gauge, outer: Gauge, step: Step, start: Point) -> Strain:

@@ -25,6 +25,7 @@ class Approach(NamedTuple):
     first: Tensor  # x at the start
     last: Tensor  # and at the end
     lower: Tensor  # the wall is the lower one
+    inward: Tensor  # the same, as 1 or −1
     wall: Tensor
     before: Tensor  # the distances from it, negative beyond it
     after: Tensor
@@ -80,8 +81,10 @@ class Walls:
 
         total = first + last
         lower = total < self._twice_middle
-        wall = torch.where(lower, *self._sides)
-        before, after = torch.where(lower, first - wall, wall - first), torch.where(lower, last - wall, wall - last)
+        # Products are several times faster than `where` on a CPU, and exact here.
+        share = lower.to(total.dtype)
+        wall, inward = torch.addcmul(self._sides[1] * (1 - share), self._sides[0], share), 2 * share - 1
+        before, after = (first - wall) * inward, (last - wall) * inward
         # Read halfway to the wall, g turns both distances into those of the Lamperti transform, to second order.
         point = first if self.constant_noise else total / 2
         if not (self.constant_noise or self.coupled):
@@ -90,7 +93,7 @@ class Walls:
         variance = self.model.variance(g) * step.h
         spread = torch.addcmul((after - before).square(), variance, uniform.log(), value=-2)
         push = ((spread + torch.finfo(spread.dtype).tiny).sqrt() - (before + after)).relu() / 2
-        return end, nodes, Approach(first, last, lower, wall, before, after, g, variance, push)
+        return end, nodes, Approach(first, last, lower, inward, wall, before, after, g, variance, push)
 
     def snapped(self, x: Tensor, state: Tensor) -> Tensor:
         """The `state` for a start x, with exactly the state of a wall where x is on one."""
@@ -109,7 +112,7 @@ class Walls:
             return end
         everywhere = self._everywhere and self.absorbs is None
         push = near.push if everywhere else torch.where(pick(near.lower, self.reflects), near.push, 0.0)
-        push = torch.where(near.lower, push, -push)
+        push = push * near.inward
         x = self._pushed_together(near, push) if self.conserves else near.last + push
         x = torch.clamp(x, *self._limits) if everywhere else torch.where(push != 0, torch.clamp(x, *self._limits), x)
         if self.chart.is_identity:
@@ -125,14 +128,14 @@ class Walls:
         if self.rough is not None:
             uniform = step.dw[:, -near.first.shape[1] :]
             touched = torch.where(pick(near.lower, self.rough), uniform >= self.survival(step, near), touched)
-        return touched & pick(near.lower, self.absorbs)
+        return touched if self._everywhere and self.reflects is None else touched & pick(near.lower, self.absorbs)
 
     def absorbed(self, step: Step, start: Point, end: Point, near: Approach) -> Point:
         if self.absorbs is None:
             return end
         resting = self.resting(start)
-        stays = resting.any(0)
-        lower = torch.where(stays, resting[0], near.lower)
+        stays = resting[0] | resting[1]
+        lower = resting[0] | (near.lower & ~resting[1])
         return end.unless(stays | self.touched(step, near), Point(pick(lower, self._states)))
 
     def survival(self, step: Step, near: Approach) -> Tensor:

@@ -31,7 +31,9 @@ class Unfloored(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         twins = [self._twin(arg) for arg in args]
         has_twin = any(twin is not arg for twin, arg in zip(twins, args, strict=True))
-        if has_twin and (name in ("sqrt", "sqrt_") or (name in _POWERS and isinstance(args[1], float) and 0 < args[1] < 1)):
+        if has_twin and (
+            name in ("sqrt", "sqrt_") or (name in _POWERS and isinstance(args[1], float) and 0 < args[1] < 1)
+        ):
             self.used = True
             # Like the floor, this keeps the gradient finite at 0.
             positive = twins[0] > 0

@@ -40,6 +40,17 @@ class Tape(NamedTuple):
     def run(self, t: Tensor, x: Tensor) -> Tensor:
         return self.replay(t, x, _execute, lambda constant: constant)
 
+    def is_dense(self) -> bool:
+        """Whether x reaches the value only through full matrices, as in an MLP, which blur any one channel's role."""
+        direct = {storage(self.x)}
+        for call in self.calls:
+            inputs = list(tensors_in(call.args))
+            others = [tensor for tensor in inputs if storage(tensor) not in direct and tensor.dim() == 2]
+            blurs = describe(call.function).name in ("addmm", "mm", "linear") and others and bool(others[-1].all())
+            if not blurs and any(storage(tensor) in direct for tensor in inputs):
+                direct.update(map(storage, tensors_in(call.result)))
+        return storage(self.value) not in direct
+
     def replay(self, t: Tensor, x: Tensor, execute: Callable[..., Any], constant: Callable[[Tensor], Tensor]) -> Tensor:
         """Run each operation through `execute`, with the model's own tensors passed through `constant`."""
         values = {id(self.t): t.clone(), id(self.x): x.clone(memory_format=torch.contiguous_format)}
