@@ -19,6 +19,8 @@ from .grid import Grid
 from .loop import Tap
 
 _HALVINGS = 40
+# With less strain than this at both ends, an autonomous model would have to get ten times stiffer in between.
+_AT_EASE = 0.01
 _WANTED = contextvars.ContextVar("audit", default=True)
 
 
@@ -39,6 +41,7 @@ class Audit:
         self._plan, self._grid, self._states = plan, grid, {0: state.detach()}
         # A channel that depends only on itself is at its worst at the start or once it has settled.
         settled = plan.survey.f.facts.settled and plan.survey.g.facts.settled
+        self._timed = plan.survey.f.facts.timed or plan.survey.g.facts.timed
         count = 2 if settled else min(max(grid.steps // 24, 4), 24)
         points = sorted({round(index * (grid.steps - 1) / (count - 1)) for index in range(count)} - {0})
         self.tap = Tap(points, lambda point, state: self._states.update({point: state.clone()}))
@@ -69,6 +72,9 @@ class Audit:
     def _judge(self) -> str | None:
         spans = {point: self._grid.times(point, point + 1) for point in self._states}
         longest = max(float(np.diff(span)[0]) for span in spans.values())
+        ends = {point: spans[point] for point in (0, max(spans))}
+        if len(spans) > 2 and not self._timed and self._strain(ends, longest).max() < _AT_EASE:
+            return None
         strain = self._strain(spans, longest)
         if not strain.max() > 1:
             return None
