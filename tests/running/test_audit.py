@@ -97,6 +97,12 @@ def test_it_warns_once_and_names_a_step_that_will_do(method, sde, value, keyword
             1 / 16,
         ),
         (cir(0.5, 0.04, 1.0), [0.0], 1.0, 1 / 8),
+        (
+            SDE(lambda t, x: 2 * (x.roll(1, 1) * x.new_tensor([0, 1, 1, 1]) - x), lambda t, x: 0.2 * x),
+            [1.0, 0, 0, 0],
+            2.0,
+            1 / 16,
+        ),
         (dose(), [100.0, 0.0], 4.0, 1 / 4),
         (dose(lag=1.0), [100.0, 0.0], 4.0, 1 / 8),
         (heston(0.5, 0.04, 1.0, -0.9), [100.0, 0.04], 4.0, 1 / 8),

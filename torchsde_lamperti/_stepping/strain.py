@@ -55,7 +55,8 @@ def bounded_strain(bounded: Bounded, linear_drift: bool, step: Step, start: Poin
     middle = drift.follow(drift.read(t, secant.place, step, h / 2), h / 2)
     end = drift.follow(drift.read(t, middle, step, h / 2), h / 2)
     deviation = bounded.model.magnitude(bounded.model.g(t, box.chart.clip(box.position(middle)))) * h.sqrt()
-    scale = end.shift.abs() + deviation
+    # An error far below a channel's own size is none, even where the channel hardly moves.
+    scale = end.shift.abs() + deviation + torch.where(box.finite.any(0), middle.gaps.amin(0), 0.0) / 10
     # The noise is made for any step at a bound that paths reach. Elsewhere only its mean and variance are right, which
     # is enough for the mean of a linear model.
     spread = deviation / box.room(middle)
