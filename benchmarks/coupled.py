@@ -25,7 +25,9 @@ def main():
     rows = []
     for name, sde, y0 in models:
         solve = functools.partial(torchsde.sdeint, sde, y0, torch.tensor([0, 1], dtype=torch.float64), dt=0.01)
-        times = race({method: functools.partial(solve, method=method) for method in ("euler", "lamperti_splitting")})[0]
+        times = race(
+            {method: functools.partial(solve, method=method) for method in ("euler", "lamperti_splitting")}, rounds=3
+        )[0]
         rows.append([name, f"{times['euler'] / times['lamperti_splitting']:.2f}"])
     table(["100 steps", "times faster than euler"], rows)
 
