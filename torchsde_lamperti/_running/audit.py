@@ -42,7 +42,7 @@ class Audit:
         # A channel that depends only on itself is at its worst at the start or once it has settled.
         settled = plan.survey.f.facts.settled and plan.survey.g.facts.settled
         self._timed = plan.survey.f.facts.timed or plan.survey.g.facts.timed
-        count = 2 if settled else min(max(grid.steps // 24, 4), 24)
+        count = 2 if settled else min(max(grid.steps // 24, 4), 16)
         points = sorted({round(index * (grid.steps - 1) / (count - 1)) for index in range(count)} - {0})
         self.tap = Tap(points, lambda point, state: self._states.update({point: state.clone()}))
 
