@@ -63,7 +63,7 @@ def test_a_decreasing_transform_gives_the_same_path(scale):
     torch.testing.assert_close(ys, solve(sis(scale), y0, times(4), dt=0.25, bm=noise(y0, 4)))
 
 
-def test_a_transform_of_finite_range_gives_way_to_the_boundary_layer():
+def test_a_transform_of_finite_range_gives_way_to_the_bounded_step():
     class Root(tl.LampertiTransform):
         domain, forward, inverse = (0, INF), staticmethod(torch.sqrt), staticmethod(torch.square)
 
