@@ -39,7 +39,7 @@ class Audit:
 
     def __init__(self, plan: Plan, grid: Grid, state: Tensor) -> None:
         self._plan, self._grid, self._states = plan, grid, {0: state.detach()}
-        # A channel that depends only on itself is at its worst at the start or once it has settled.
+        # A channel that depends only on itself is usually at its worst at the start or once it has settled.
         settled = plan.survey.f.facts.settled and plan.survey.g.facts.settled
         self._timed = plan.survey.f.facts.timed or plan.survey.g.facts.timed
         count = 2 if settled else min(max(grid.steps // 24, 4), 16)
